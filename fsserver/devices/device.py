@@ -1,0 +1,51 @@
+"""The contract between the file system and whatever holds its sectors.
+
+Only the write of one sector is atomic. Until a flush returns, a power cut may keep any subset of
+the sectors written since the last one. Failures are OSErrors; a lost link is a ConnectionError.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from protocol.units import Geometry
+
+Span = tuple[int, int]
+"""A first sector, counted from the start of the disk, and a number of sectors."""
+Extent = tuple[int, bytes]
+"""A first sector, and whole sectors of data."""
+
+
+class Device(ABC):
+    """Calls may overlap in time. Each takes any number of spans or extents, of any length."""
+
+    geometry: Geometry
+    exclusive: bool = True
+    """Whether the device itself keeps other writers out. If not, the volume must guard itself."""
+
+    @abstractmethod
+    async def read(self, spans: Sequence[Span]) -> list[bytes]:
+        """The bytes of each span, visited in the order given."""
+
+    @abstractmethod
+    async def write(self, extents: Sequence[Extent]) -> None:
+        """Write extents that do not overlap, in the order given."""
+
+    @abstractmethod
+    async def flush(self) -> None:
+        """Make every write that has returned durable."""
+
+    @abstractmethod
+    async def is_blank(self) -> bool:
+        """Whether the disk holds only zeros."""
+
+    @abstractmethod
+    async def stats(self, *, reset: bool = False) -> dict[str, int]:
+        """`requests`, `sectors_read`, `sectors_written`, `flushes`, `seek_distance` and `head`."""
+
+    @abstractmethod
+    async def park(self) -> None:
+        """Put the head at cylinder 0 without counting the travel."""
+
+    @abstractmethod
+    async def close(self) -> None:
+        """Let go of the disk. This does not flush."""
