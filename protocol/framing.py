@@ -16,11 +16,11 @@ MAX_FRAME_BYTES = MAX_DATA_BYTES + (256 << 10)
 MAX_REQUEST_ITEMS = 4096
 """Array elements in one request, at all depths together."""
 
-_pack = msgpack.packb
+_pack = msgpack.Packer().pack
 
 
 def frame(message: object) -> bytes:
-    body = _pack(message, buf_size=1024)
+    body = _pack(message)
     return LENGTH.pack(len(body)) + body
 
 
