@@ -1,0 +1,318 @@
+"""The public asyncio client: one method for each operation of the file-system server.
+
+Calls on one client run in the order in which they are made, and many may be in flight at once.
+A refusal is the standard OSError subclass; a lost server is a ConnectionError.
+"""
+
+import errno
+import os
+from collections.abc import AsyncIterator
+from contextlib import aclosing
+from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG
+from typing import NamedTuple
+
+from client import streams
+from client.streams import Buffer, to_stat
+from protocol import fs
+from protocol.framing import MAX_DATA_BYTES
+from protocol.fs import OpenFlag, Stat, Usage
+from protocol.link import Link
+
+Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+
+
+class Entry(NamedTuple):
+    """A name in a directory."""
+
+    name: str
+    inode: int
+    kind: int
+    """The type bits of the mode, for `stat.S_ISDIR` and the like."""
+    stat: Stat | None
+    """None unless it was asked for and may be read."""
+
+
+class Handle:
+    """An open file, which stands in for a path. It outlives the file's last name."""
+
+    def __init__(self, link: Link, number: int) -> None:
+        self._link = link
+        self._number: int | None = number
+
+    async def close(self) -> None:
+        number, self._number = self._number, None
+        if number is not None:
+            await self._link.send(fs.Close(number))
+
+    async def __aenter__(self) -> "Handle":
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+
+File = Path | Handle
+
+
+class Client:
+    """One connection, with its own login and working directory. `connect` makes it."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._send = link.send
+
+    async def close(self) -> None:
+        """Hang up. Changes that were answered become durable within a second all the same."""
+        self._link.close()
+        await self._link.closed.wait()
+
+    async def __aenter__(self) -> "Client":
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    # The session
+
+    async def login(self, uid: int, password: str | bytes | None = None) -> None:
+        """Log in, close all handles and go home. Fails with ENOKEY if it takes a password."""
+        await self._send(fs.Login(uid, None if password is None else encode(password)))
+
+    async def logout(self) -> None:
+        """Log out and close all handles."""
+        await self._send(fs.Logout())
+
+    async def whoami(self) -> int | None:
+        """The uid, or None when logged out."""
+        uid: int | None = await self._send(fs.Whoami())
+        return uid
+
+    async def passwd(self, password: str | bytes, uid: int | None = None) -> None:
+        """Set your password or, as the superuser, anyone's. An empty one removes it."""
+        await self._send(fs.Passwd(encode(password), uid))
+
+    async def chdir(self, path: Path) -> None:
+        """Change the working directory."""
+        await self._send(fs.Chdir(_named(path)))
+
+    async def getcwd(self) -> str:
+        """The working directory's absolute path."""
+        return decode(await self._send(fs.Getcwd()))
+
+    # Names
+
+    async def stat(self, file: File, *, follow: bool = True) -> Stat:
+        """What is known of a file. Without `follow`, of a symbolic link itself."""
+        return to_stat(await self._send(fs.Lookup(*self._locate(file), follow)))
+
+    async def scandir(self, path: Path = ".", *, stat: bool = False) -> AsyncIterator[Entry]:
+        """A directory's entries in name order, fetched a page at a time."""
+        async with aclosing(streams.list_pages(self._link, _named(path), stat=stat)) as pages:
+            async for page in pages:
+                for entry in page:
+                    yield Entry(decode(entry.name), entry.inode, entry.kind, entry.stat)
+
+    async def listdir(self, path: Path = ".") -> list[str]:
+        """A directory's names, in order."""
+        return [entry.name async for entry in self.scandir(path)]
+
+    async def create(self, path: Path, mode: int = 0o644, *, device: int = 0) -> Stat:
+        """Make an empty file under a free name. Type bits in `mode` make a FIFO or device."""
+        mode |= S_IFMT(mode) or S_IFREG
+        return to_stat(await self._send(fs.Create(_named(path), mode=mode, device=device)))
+
+    async def mkdir(self, path: Path, mode: int = 0o755) -> Stat:
+        """Make a directory."""
+        return to_stat(await self._send(fs.Create(_named(path), mode=S_IFDIR | mode)))
+
+    async def symlink(self, target: Path, path: Path) -> Stat:
+        """Make `path` a symbolic link to `target`."""
+        request = fs.Create(_named(path), mode=S_IFLNK | 0o777, target=encode(target))
+        return to_stat(await self._send(request))
+
+    async def link(self, file: File, new_path: Path) -> Stat:
+        """Give a file another name."""
+        return to_stat(await self._send(fs.Link(*self._locate(file), _named(new_path))))
+
+    async def readlink(self, path: Path) -> str:
+        """A symbolic link's target."""
+        return decode(await self._send(fs.Readlink(_named(path))))
+
+    async def unlink(self, path: Path) -> None:
+        """Remove a name of anything but a directory."""
+        await self._send(fs.Unlink(_named(path)))
+
+    async def rmdir(self, path: Path) -> None:
+        """Remove an empty directory."""
+        await self._send(fs.Rmdir(_named(path)))
+
+    async def rename(
+        self, path: Path, new_path: Path, *, replace: bool = True, exchange: bool = False
+    ) -> None:
+        """Move a name, over an existing one if `replace`. With `exchange`, swap the two."""
+        await self._send(fs.Rename(_named(path), None, _named(new_path), None, replace, exchange))
+
+    # Contents
+
+    async def open(self, path: Path, flags: OpenFlag = OpenFlag.READ, mode: int = 0o644) -> Handle:
+        """Open a file. `mode` applies if `OpenFlag.CREATE` makes it."""
+        request = fs.Open(_named(path), None, int(flags), mode)
+        return Handle(self._link, (await streams.acquire(self._link, request))[0])
+
+    async def read(self, file: File, offset: int = 0, size: int | None = None) -> bytes:
+        """`size` bytes from `offset`, or all up to the end. Atomic up to 4 MiB."""
+        path, handle = self._locate(file)
+        beyond_one = size is None or size > MAX_DATA_BYTES
+        first = MAX_DATA_BYTES if size is None else min(size, MAX_DATA_BYTES)
+        try:
+            data: bytes = await self._send(fs.Read(path, handle, offset, first, beyond_one))
+            return data
+        except OSError as error:
+            if error.errno != errno.EFBIG:
+                raise
+        if handle is None:
+            async with await self.open(path) as opened:
+                return await self.read(opened, offset, size)
+        chunks = streams.read_chunks(self._link, handle, offset, size)
+        return b"".join([chunk async for chunk in chunks])
+
+    async def write(self, file: File, offset: int, data: Buffer) -> int:
+        """Overwrite at `offset`, and return the file's size. Atomic up to 4 MiB."""
+        return await self._write(file, offset, data)
+
+    async def append(self, file: File, data: Buffer) -> int:
+        """Add to the end, and return the file's size. Atomic up to 4 MiB."""
+        return await self._write(file, None, data)
+
+    async def write_file(self, path: Path, data: Buffer | Handle, mode: int = 0o644) -> None:
+        """Replace the whole contents, atomically at any size. `mode` applies to a new file.
+
+        `data` may be a handle from `stage`, which this closes.
+        """
+        request = fs.Replace(_named(path), None, b"", mode)
+        if isinstance(data, Handle):
+            await self._send(request._replace(data=self._number_of(data)))
+            data._number = None
+        elif memoryview(data).nbytes <= MAX_DATA_BYTES:
+            await self._send(request._replace(data=bytes(data)))
+        else:
+            async with streams.replacing(self._link, request) as writer:
+                await writer.write(data)
+
+    async def stage(self, path: Path) -> Handle:
+        """An empty, unnamed file to fill and pass to `write_file`. Closing it discards it."""
+        return Handle(self._link, await streams.acquire(self._link, fs.Stage(_named(path))))
+
+    async def insert(self, file: File, offset: int, data: Buffer) -> None:
+        """Insert up to 4 MiB before byte `offset`, in O(log n). Past the end it appends."""
+        await self._send(insert_request(*self._locate(file), offset, bytes(memoryview(data))))
+
+    async def delete_range(self, file: File, offset: int, size: int) -> None:
+        """Delete `size` bytes from `offset`, in O(log n), stopping at the end of the file."""
+        await self._send(fs.DeleteRange(*self._locate(file), offset, size))
+
+    async def truncate(self, file: File, size: int) -> None:
+        """Cut a file to `size` bytes, or extend it with a hole."""
+        await self._send(fs.Setattr(*self._locate(file), size=size))
+
+    # Attributes
+
+    async def chmod(self, file: File, mode: int) -> None:
+        """Set the permission bits."""
+        await self._send(fs.Setattr(*self._locate(file), mode=mode))
+
+    async def set_level(self, file: File, level: int) -> None:
+        """Set what others may do: 0 nothing, 1 read, 2 read and write."""
+        await self._send(fs.SetLevel(*self._locate(file), level))
+
+    async def chown(
+        self, file: File, uid: int | None = None, gid: int | None = None, *, follow: bool = True
+    ) -> None:
+        """Set the owner, the group or both."""
+        await self._send(fs.Setattr(*self._locate(file), follow, uid=uid, gid=gid))
+
+    async def utime(
+        self, file: File, ns: tuple[int, int] | None = None, *, follow: bool = True
+    ) -> None:
+        """Set the access and modification times, in nanoseconds. None means now."""
+        atime, mtime = ns or (True, True)
+        await self._send(fs.Setattr(*self._locate(file), follow, atime_ns=atime, mtime_ns=mtime))
+
+    async def getxattr(self, file: File, name: str | bytes) -> bytes:
+        """An extended attribute's value. Fails with ENODATA if there is none."""
+        value: bytes = await self._send(fs.Getxattr(*self._locate(file), encode(name)))
+        return value
+
+    async def listxattr(self, file: File) -> list[str]:
+        """The names of the extended attributes."""
+        return [decode(name) for name in await self._send(fs.Listxattr(*self._locate(file)))]
+
+    async def setxattr(self, file: File, name: str | bytes, value: bytes) -> None:
+        """Set an extended attribute."""
+        await self._send(fs.Setxattr(*self._locate(file), encode(name), value))
+
+    async def removexattr(self, file: File, name: str | bytes) -> None:
+        """Remove an extended attribute. Fails with ENODATA if there is none."""
+        await self._send(fs.Setxattr(*self._locate(file), encode(name), None, exists=True))
+
+    # The volume
+
+    async def sync(self) -> None:
+        """Return once every earlier change is durable."""
+        await self._send(fs.Sync())
+
+    async def drop_caches(self) -> None:
+        """Write everything home, empty the server's caches and park the head."""
+        await self._send(fs.DropCaches())
+
+    async def statfs(self) -> Usage:
+        """The volume's total and free space."""
+        return Usage._make((await self._send(fs.Statfs()))[: len(Usage._fields)])
+
+    async def stats(self, *, reset: bool = False) -> dict[str, int | float]:
+        """The figures of the shell's `stats`. With `reset`, the counters are zeroed first."""
+        return dict(await self._send(fs.Stats(reset)))
+
+    async def format(self) -> None:
+        """Erase the volume and make an empty file system, durably. Superuser only."""
+        await self._send(fs.Format())
+
+    async def _write(self, file: File, offset: int | None, data: Buffer) -> int:
+        if memoryview(data).nbytes <= MAX_DATA_BYTES:
+            size: int = await self._send(fs.Write(*self._locate(file), offset, bytes(data)))
+            return size
+        with streams.Writer(self._link, *self._locate(file), offset) as writer:
+            await writer.write(data)
+            return await writer.finish()
+
+    def _locate(self, file: File) -> tuple[bytes, int | None]:
+        return (b"", self._number_of(file)) if isinstance(file, Handle) else (_named(file), None)
+
+    def _number_of(self, handle: Handle) -> int:
+        if handle._number is None or handle._link is not self._link:
+            raise OSError(errno.EBADF, "the handle is closed, or belongs to another client")
+        return handle._number
+
+
+def insert_request(path: bytes, at: fs.At, offset: int, data: bytes) -> fs.Insert:
+    if len(data) > MAX_DATA_BYTES:
+        limit = f"one insert takes at most {MAX_DATA_BYTES} bytes, not {len(data)}"
+        raise OSError(errno.E2BIG, f"{limit}: insert it in parts")
+    return fs.Insert(path, at, offset, data)
+
+
+def encode(text: Path) -> bytes:
+    """Names are UTF-8 whatever the locale. Other bytes pass as they do in `os.fsencode`."""
+    name = os.fspath(text)
+    return name if isinstance(name, bytes) else name.encode(errors="surrogateescape")
+
+
+def decode(name: bytes) -> str:
+    return name.decode(errors="surrogateescape")
+
+
+def _named(path: Path) -> bytes:
+    """To the server an empty path is the working directory; to a caller it is a mistake."""
+    if name := encode(path):
+        return name
+    raise OSError(errno.ENOENT, "a name cannot be empty")
