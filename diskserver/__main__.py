@@ -1,0 +1,5 @@
+"""`python -m diskserver` is `platterfs-disk`."""
+
+from diskserver.cli import main
+
+main()

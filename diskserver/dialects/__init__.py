@@ -1,0 +1,1 @@
+"""Parsers that turn a client's bytes into commands. They do no I/O."""

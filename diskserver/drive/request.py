@@ -1,0 +1,32 @@
+"""One request to the drive, whichever protocol it came by. Places are in bytes."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+Operation = Literal["read", "write", "zero", "provision", "trim", "flush", "park"]
+"""`zero`, `provision` and `trim` all leave zeros. Only `provision` keeps the host's space, and only
+`trim` moves no head."""
+CHANGES: frozenset[Operation] = frozenset({"write", "zero", "provision", "trim"})
+BARRIERS: frozenset[Operation] = frozenset({"flush", "park"})
+
+Range = tuple[int, int]
+"""An offset and a length, both in bytes."""
+Buffer = bytes | bytearray | memoryview
+
+
+@dataclass(slots=True, eq=False)
+class DiskRequest:
+    operation: Operation
+    ranges: Sequence[Range]
+    """Not empty, inside the disk, and visited in this order. A barrier has none."""
+    data: Sequence[Buffer]
+    """For a write, the bytes of each range."""
+    client: str
+    done: Callable[["DiskRequest", Sequence[bytes] | OSError], None]
+    """Called once, with the bytes of each range read or with the failure."""
+    tag: Any
+    """Whatever the sender needs to address its answer."""
+    size_bytes: int
+    """Memory that it holds until it is answered."""
+    arrived_ns: int = 0

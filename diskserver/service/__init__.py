@@ -1,0 +1,1 @@
+"""Listening, admitting clients, and one kind of session for each wire protocol."""

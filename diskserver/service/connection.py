@@ -1,0 +1,232 @@
+"""One client's socket, whatever it speaks: fair turns, back-pressure and a bounded memory.
+
+A connection is read only while its session could act on what arrives. So a client that sends too
+far ahead, or never reads its answers, stalls itself and nobody else.
+"""
+
+import asyncio
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, cast
+
+from diskserver.drive.request import CHANGES, Buffer, DiskRequest, Operation, Range
+from diskserver.service.host import LOGIN_TIMEOUT_S, MAX_CONNECTIONS, Host
+from protocol.disk import MAX_IN_FLIGHT, MAX_IN_FLIGHT_BYTES
+from protocol.errors import ProtocolError, error_message
+from protocol.liveness import keep_alive
+from protocol.units import format_address
+
+REQUESTS_PER_TURN = 128
+MAX_LOGGED_REFUSALS = 100
+_SEND_BYTES = 256 << 10
+"""Answers are gathered into one system call until they reach this size."""
+
+_log = logging.getLogger(__name__)
+
+
+class Session(ABC):
+    """What one wire protocol makes of a connection."""
+
+    dialect: str
+    max_in_flight = MAX_IN_FLIGHT
+
+    @abstractmethod
+    def feed(self, data: bytes) -> None:
+        """Keep bytes that have arrived."""
+
+    @abstractmethod
+    def step(self) -> bool:
+        """Start the next request, if all of it is here. A ProtocolError ends the connection."""
+
+    @abstractmethod
+    def answer(self, tag: Any, outcome: Sequence[bytes] | OSError) -> None:
+        """Send the outcome of a request that went to the drive."""
+
+    @abstractmethod
+    def finish(self) -> None:
+        """The client will send no more, but may still be reading."""
+
+    @abstractmethod
+    def farewell(self, error: OSError) -> None:
+        """Say why we are hanging up, if the protocol has a way."""
+
+
+class Connection(asyncio.Protocol):
+    def __init__(self, host: Host, open_session: Callable[["Connection", int], Session]) -> None:
+        """`open_session` is given the first byte that the client sends."""
+        self.host = host
+        self.name = ""
+        self.in_flight = 0
+        self._in_flight_bytes = 0
+        self._open_session = open_session
+        self._session: Session | None = None
+        self._loop = asyncio.get_running_loop()
+        self._outbox: list[bytes] = []
+        self._outbox_bytes = 0
+        self._refusals = 0
+        self._login_timer: asyncio.TimerHandle | None = None
+        self._reading = self._writable = True
+        self._pumping = self._ended = self._leaving = self._closed = False
+
+    # What sessions use
+
+    def submit(
+        self,
+        tag: Any,
+        operation: Operation,
+        ranges: Sequence[Range] = (),
+        data: Sequence[Buffer] = (),
+        size_bytes: int = 0,
+    ) -> None:
+        """Queue a request, whose outcome goes to the session's `answer` along with `tag`."""
+        if operation in CHANGES:
+            self.host.admit_write(self.name)
+        self.in_flight += 1
+        self._in_flight_bytes += size_bytes
+        request = DiskRequest(operation, ranges, data, self.name, self._done, tag, size_bytes)
+        self.host.drive.submit(request)
+
+    def send(self, data: bytes) -> None:
+        self._outbox.append(data)
+        self._outbox_bytes += len(data)
+        if self._outbox_bytes >= _SEND_BYTES:
+            self._write_outbox()
+
+    def refused(self, error: OSError) -> None:
+        """Log a refusal. One client cannot flood the log."""
+        self._refusals += 1
+        if self._refusals <= MAX_LOGGED_REFUSALS:
+            _log.warning("%s refused: %s", self.name, error_message(error))
+
+    def logged_in(self) -> None:
+        if self._login_timer:
+            self._login_timer.cancel()
+
+    def leave(self) -> None:
+        """Take no more requests, and close once those in flight are answered."""
+        self._leaving = True
+
+    def hang_up(self, error: OSError) -> None:
+        """Close now. Requests that have not been served never will be."""
+        if self._session and not self._closed:
+            _log.warning("%s dropped: %s", self.name, error_message(error))
+            self._session.farewell(error)
+            self._write_outbox()
+        self._release()
+        self.transport.abort()
+
+    def pump(self) -> None:
+        """Start the requests that have arrived, as far as the limits allow, and send answers."""
+        session = self._session
+        if self._pumping or self._closed or session is None:
+            return
+        self._pumping = True
+        try:
+            hungry = self._take_turn(session)
+        except ProtocolError as error:
+            self.hang_up(error)
+            return
+        finally:
+            self._pumping = False
+        self._write_outbox()
+        if self._leaving or (hungry and self._ended):
+            if not self.in_flight:
+                self._release()
+                self.transport.close()
+        elif hungry != self._reading and not self._ended and not self._closed:
+            self._reading = hungry
+            (self.transport.resume_reading if hungry else self.transport.pause_reading)()
+
+    def _take_turn(self, session: Session) -> bool:
+        """Returns whether it stopped for want of bytes."""
+        for _ in range(REQUESTS_PER_TURN):
+            if (
+                self.in_flight >= session.max_in_flight
+                or self._in_flight_bytes >= MAX_IN_FLIGHT_BYTES
+                or not self._writable
+                or self._leaving
+            ):
+                return False
+            if not session.step():
+                return True
+        self._loop.call_soon(self.pump)
+        return False
+
+    def _done(self, request: DiskRequest, outcome: Sequence[bytes] | OSError) -> None:
+        self.in_flight -= 1
+        self._in_flight_bytes -= request.size_bytes
+        if self._session and not self._closed:
+            self._session.answer(request.tag, outcome)
+            if not self._pumping:
+                self.pump()
+
+    def _write_outbox(self) -> None:
+        outbox, self._outbox, self._outbox_bytes = self._outbox, [], 0
+        if self.transport.is_closing():
+            self._leaving = True
+        elif len(outbox) == 1:
+            self.transport.write(outbox[0])
+        elif outbox:
+            self.transport.writelines(outbox)
+
+    def _release(self) -> None:
+        if not self._closed:
+            self._closed = self._leaving = True
+            self.logged_in()
+            self.host.release(self.name)
+
+    # What the event loop calls
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self.transport = cast(asyncio.Transport, transport)
+        if not (peer := transport.get_extra_info("peername")):
+            self._closed = True
+            self.transport.abort()
+            return
+        self.name = self.host.enter(format_address(*peer[:2]), self.hang_up)
+        keep_alive(transport)
+        self._login_timer = self._loop.call_later(LOGIN_TIMEOUT_S, self._login_expired)
+
+    def _login_expired(self) -> None:
+        # Someone at `nc` may think for long before the first line, where nobody has to log in.
+        if self._session or self.host.secret or self.host.is_full():
+            self.hang_up(ProtocolError(f"it did not log in within {LOGIN_TIMEOUT_S} s"))
+
+    def start(self, first_byte: int) -> None:
+        """Open the session. Until then nothing is logged, so that a health check is silent."""
+        self._session = self._open_session(self, first_byte)
+        if self.host.is_full():
+            self.hang_up(ProtocolError(f"the limit of {MAX_CONNECTIONS} connections is reached"))
+        else:
+            _log.info("%s connected (%s)", self.name, self._session.dialect)
+
+    def data_received(self, data: bytes) -> None:
+        if self._session is None:
+            self.start(data[0])
+        if self._session and not self._leaving:
+            self._session.feed(data)
+            self.pump()
+
+    def eof_received(self) -> bool:
+        if self._session is None or self.transport.get_extra_info("sslcontext"):
+            return False
+        self._ended = True
+        self._session.finish()
+        self.pump()
+        return True
+
+    def pause_writing(self) -> None:
+        self._writable = False
+
+    def resume_writing(self) -> None:
+        self._writable = True
+        self._loop.call_soon(self.pump)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._release()
+        if self._session:
+            unlogged = self._refusals - MAX_LOGGED_REFUSALS
+            more = f", after {unlogged} more refusals" if unlogged > 0 else ""
+            _log.info("%s left%s", self.name, more)
+        self._session = None

@@ -1,0 +1,143 @@
+"""Starting and stopping: bind the ports, open the image, say `ready`, and flush on a signal.
+
+The ports are bound before the image is touched, so a start that fails leaves no new image behind.
+"""
+
+import asyncio
+import contextlib
+import errno
+import ipaddress
+import logging
+import os
+import signal
+import socket
+import ssl
+from dataclasses import dataclass
+from pathlib import Path
+
+from diskserver.dialects.text import LengthPrefixed, Lines
+from diskserver.drive.drive import Drive
+from diskserver.drive.trace import Trace
+from diskserver.service.connection import Connection, Session
+from diskserver.service.host import LOGIN_TIMEOUT_S, Host
+from diskserver.service.native import NativeSession
+from diskserver.service.text import TextSession
+from protocol.disk import PREAMBLE
+from protocol.errors import error_message
+from protocol.image import Image, geometry_path, open_image
+from protocol.program import EXIT_FAILED
+from protocol.security import read_secret, server_tls
+from protocol.units import Geometry, format_address
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class Settings:
+    image: Path
+    geometry: Geometry | None
+    delay_us: float
+    host: str
+    port: int
+    nbd_port: int | None
+    secret_file: Path | None
+    insecure: bool
+    tls_cert: Path | None
+    tls_key: Path | None
+    scheduler: str
+    trace: Path | None
+    faults: bool
+    info_reply: str
+
+
+async def serve(settings: Settings) -> int:
+    """Run until SIGTERM or SIGINT, and return the exit status. An OSError means no start."""
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    with contextlib.ExitStack() as held:
+        listeners = [held.enter_context(listener) for listener in _bind_all(settings)]
+        tls = server_tls(settings.tls_cert, settings.tls_key) if settings.tls_cert else None
+        secret = read_secret(settings.secret_file, create=True) if settings.secret_file else None
+        image = held.enter_context(open_image(settings.image, settings.geometry, create=True))
+        drive = Drive(
+            image,
+            delay_us=settings.delay_us,
+            policy=settings.scheduler,
+            trace=_open_trace(settings, image),
+            faults=settings.faults,
+        )
+        host = Host(drive, secret, b"Yes " if settings.info_reply == "yes" else b"")
+        addresses = [format_address(*listener.getsockname()[:2]) for listener in listeners]
+        servers = await _listen(host, listeners, tls)
+        _log.info(
+            "serving %s: %s sectors, %g us a cylinder, %s",
+            *(image.path, image.geometry, settings.delay_us, settings.scheduler),
+        )
+        print("ready", " nbd ".join(addresses), flush=True)
+        await stop.wait()
+        for server in servers:
+            server.close()
+        host.hang_up_all("the disk server is stopping")
+        try:
+            drive.close()
+        except OSError as error:
+            _log.error("stopped, but %s", error_message(error))
+            return EXIT_FAILED
+    _log.info("stopped with everything on disk")
+    return 0
+
+
+def _bind_all(settings: Settings) -> list[socket.socket]:
+    """The disk's own port, then NBD's if it is asked for."""
+    try:
+        found = socket.getaddrinfo(settings.host, 0, type=socket.SOCK_STREAM)
+    except (OSError, UnicodeError):
+        raise OSError(errno.EINVAL, f"cannot find the host {settings.host!r}") from None
+    family, _, _, _, address = min(found, key=lambda entry: entry[0])  # IPv4 first.
+    if not (ipaddress.ip_address(address[0]).is_loopback or settings.insecure):
+        exposed = f"anyone who can reach {settings.host} could read and write the disk"
+        if not settings.secret_file:
+            raise OSError(errno.EACCES, f"{exposed}: give --secret-file, or --insecure")
+        if settings.nbd_port is not None:
+            raise OSError(errno.EACCES, f"NBD has no login, so {exposed}: give --insecure")
+    listeners = []
+    for port in (settings.port, settings.nbd_port):
+        if port is not None:
+            try:
+                listeners.append(socket.create_server((address[0], port), family=family))
+            except OSError as error:
+                where, cause = format_address(settings.host, port), os.strerror(error.errno or 0)
+                raise OSError(error.errno, f"cannot listen on {where}: {cause}") from None
+    return listeners
+
+
+def _open_trace(settings: Settings, image: Image) -> Trace | None:
+    if settings.trace is None:
+        return None
+    ours = (geometry_path(image.path), settings.secret_file, settings.tls_cert, settings.tls_key)
+    for path in (image.path, *ours):
+        if path and path.exists() and settings.trace.exists() and path.samefile(settings.trace):
+            raise OSError(errno.EINVAL, f"the trace would overwrite {path}")
+    return Trace(settings.trace, image.geometry)
+
+
+async def _listen(
+    host: Host, listeners: list[socket.socket], tls: ssl.SSLContext | None
+) -> list[asyncio.Server]:
+    loop = asyncio.get_running_loop()
+    servers = [
+        await loop.create_server(
+            lambda: Connection(host, _session_for),
+            sock=listeners[0],
+            ssl=tls,
+            ssl_handshake_timeout=LOGIN_TIMEOUT_S if tls else None,
+        )
+    ]
+    return servers
+
+
+def _session_for(connection: Connection, first_byte: int) -> Session:
+    if first_byte == PREAMBLE[0]:
+        return NativeSession(connection)
+    return TextSession(connection, Lines() if first_byte else LengthPrefixed())

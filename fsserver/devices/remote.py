@@ -1,0 +1,123 @@
+"""A disk server as a device, attached as its only writer.
+
+It never reconnects: once the link is lost or silent, every call raises a ConnectionError.
+"""
+
+import asyncio
+import ssl
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+from fsserver.devices.device import Device, Extent, Span
+from protocol import disk, disklink
+from protocol.framing import MAX_DATA_BYTES
+from protocol.schema import Request
+from protocol.units import SECTOR_BYTES
+
+REQUEST_SECTORS = MAX_DATA_BYTES // SECTOR_BYTES
+WINDOW = disk.MAX_IN_FLIGHT_BYTES // MAX_DATA_BYTES - 1
+"""Requests in flight. Under the server's limits, so that it always reads our pings."""
+
+_Piece = tuple[int, int, int]
+"""Which span of the call, the sectors of it that came before, and the sectors in this piece."""
+
+
+class RemoteDisk(Device):
+    def __init__(self, link: disklink.DiskLink, boot_id: bytes, foreign_writes: int) -> None:
+        self.geometry = link.geometry
+        self.boot_id = boot_id
+        """Random for each start of the disk."""
+        self.foreign_writes = foreign_writes
+        """Writes between that start and our attaching, by clients that were not attached."""
+        self._link = link
+        self._window = asyncio.Semaphore(WINDOW)
+
+    @classmethod
+    async def connect(
+        cls,
+        host: str,
+        port: int,
+        *,
+        secret: bytes | None = None,
+        tls: ssl.SSLContext | None = None,
+        silence_s: float = disklink.SILENCE_S,
+    ) -> Self:
+        """Fails with EBUSY while another writer is attached, and EACCES over the secret."""
+        link = await disklink.connect(host, port, secret=secret, tls=tls, silence_s=silence_s)
+        try:
+            attached = await link.send(disk.Attach())
+        except BaseException:
+            link.close()
+            raise
+        return cls(link, attached["boot_id"], attached["foreign_writes"])
+
+    async def read(self, spans: Sequence[Span]) -> list[bytes]:
+        batches = list(_batches([count for _, count in spans]))
+        replies = await self._call_all(
+            disk.Read(tuple((spans[index][0] + skip, count) for index, skip, count in batch))
+            for batch in batches
+        )
+        parts: list[list[bytes]] = [[] for _ in spans]
+        for batch, reply in zip(batches, replies, strict=True):
+            for (index, _, _), data in zip(batch, reply, strict=True):
+                parts[index].append(data)
+        return [b"".join(pieces) for pieces in parts]
+
+    async def write(self, extents: Sequence[Extent]) -> None:
+        def cut(index: int, skip: int, count: int) -> tuple[int, Any]:
+            first, data = extents[index]
+            start = skip * SECTOR_BYTES
+            return first + skip, memoryview(data)[start : start + count * SECTOR_BYTES]
+
+        # Rounding up lets the server see, and refuse, a part of a sector.
+        batches = _batches([-(-len(data) // SECTOR_BYTES) for _, data in extents])
+        await self._call_all(disk.Write(tuple(cut(*piece) for piece in batch)) for batch in batches)
+
+    async def flush(self) -> None:
+        await self._call(disk.Flush())
+
+    async def is_blank(self) -> bool:
+        return bool(await self._call(disk.IsBlank()))
+
+    async def stats(self, *, reset: bool = False) -> dict[str, int]:
+        return dict(await self._call(disk.Stats(reset)))
+
+    async def park(self) -> None:
+        await self._call(disk.Park())
+
+    async def close(self) -> None:
+        self._link.close()
+        await self._link.closed.wait()
+
+    async def _call(self, request: Request) -> Any:
+        async with self._window:
+            return await self._link.send(request)
+
+    async def _call_all(self, requests: Iterator[Request]) -> list[Any]:
+        """Pipeline the requests. Even after a failure, none is left running behind our back."""
+        calls = [self._call(request) for request in requests]
+        if len(calls) == 1:
+            return [await calls[0]]
+        replies = await asyncio.gather(*calls, return_exceptions=True)
+        for reply in replies:
+            if isinstance(reply, BaseException):
+                raise reply
+        return replies
+
+
+def _batches(counts: Sequence[int]) -> Iterator[list[_Piece]]:
+    """Cut spans of these lengths into the fewest requests that the server takes, in order."""
+    batch: list[_Piece] = []
+    room = REQUEST_SECTORS
+    for index, count in enumerate(counts):
+        skip = 0
+        while skip < count:
+            taken = min(count - skip, room)
+            batch.append((index, skip, taken))
+            skip += taken
+            room -= taken
+            if not room or len(batch) == disk.MAX_RANGES:
+                yield batch
+                batch, room = [], REQUEST_SECTORS
+    if batch:
+        yield batch

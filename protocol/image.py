@@ -1,0 +1,192 @@
+"""The image file: plain sectors, locked while open, with its geometry in a small file beside it.
+
+An existing image is never resized or overwritten here. Every failure is an OSError that names it.
+"""
+
+import contextlib
+import errno
+import fcntl
+import logging
+import os
+import stat
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from protocol.units import MAX_DISK_BYTES, SECTOR_BYTES, Geometry, parse_geometry
+
+LABEL = struct.Struct("<8sIII")
+"""How sector 0 of a PlatterFS volume starts: magic, format version, cylinders, sectors."""
+LABEL_MAGIC = b"PlatterF"
+DEFAULT_GEOMETRY = Geometry(4096, 1024)
+
+_ZEROS = bytes(256 << 10)
+_log = logging.getLogger(__name__)
+
+
+@dataclass
+class Image:
+    """An open image. Its lock lasts until `close`, or until the process ends."""
+
+    path: Path
+    fd: int
+    geometry: Geometry
+    created: bool = False
+
+    def is_blank(self) -> bool:
+        """Whether every byte is zero. Holes are not read, so a sparse image costs nothing."""
+        offset = 0
+        while True:
+            try:
+                offset = os.lseek(self.fd, offset, os.SEEK_DATA)
+            except OSError as error:
+                if error.errno == errno.ENXIO:
+                    return True
+                raise
+            end = os.lseek(self.fd, offset, os.SEEK_HOLE)
+            for start in range(offset, end, len(_ZEROS)):
+                data = os.pread(self.fd, min(len(_ZEROS), end - start), start)
+                if not _ZEROS.startswith(data):
+                    return False
+            offset = end
+
+    def close(self) -> None:
+        fd, self.fd = self.fd, -1
+        if fd >= 0:
+            os.close(fd)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+def open_image(
+    path: str | Path,
+    geometry: Geometry | None = None,
+    *,
+    create: bool = False,
+    writable: bool = True,
+) -> Image:
+    """Open and lock an image, which must have `geometry` if that is given.
+
+    With `create`, a missing or empty file becomes a sparse image of `geometry`, or of
+    DEFAULT_GEOMETRY. Readers share the lock; a writer holds it alone.
+    """
+    path = Path(path)
+    if geometry and not 0 < geometry.size_bytes <= MAX_DISK_BYTES:
+        raise OSError(errno.EINVAL, f"a disk holds one sector to 16 TiB, and {geometry} does not")
+    flags = (os.O_RDWR if writable else os.O_RDONLY) | (os.O_CREAT if create else 0)
+    existed = os.path.lexists(path)
+    fd = os.open(path, flags | os.O_NONBLOCK, 0o600)  # O_NONBLOCK: a FIFO must not hang us.
+    try:
+        size_bytes = _lock(path, fd, writable)
+        if create and not size_bytes:
+            return _create(path, fd, geometry or DEFAULT_GEOMETRY, existed)
+        return Image(path, fd, _settle_geometry(path, fd, size_bytes, geometry, writable))
+    except BaseException:
+        os.close(fd)
+        raise
+
+
+def geometry_path(image: str | Path) -> Path:
+    return Path(f"{image}.geometry")
+
+
+def nominal_geometry(total_sectors: int) -> Geometry:
+    """A geometry of exactly this size: up to 1024 sectors a cylinder, and no more than there are
+    cylinders."""
+    most = min(1024, int(total_sectors**0.5))
+    sectors = max(count for count in range(1, most + 1) if total_sectors % count == 0)
+    return Geometry(total_sectors // sectors, sectors)
+
+
+def labelled_geometry(first_sector: bytes) -> Geometry | None:
+    """The geometry that a PlatterFS volume was formatted with, if this is its sector 0."""
+    magic, _, cylinders, sectors = LABEL.unpack_from(first_sector)
+    return Geometry(cylinders, sectors) if magic == LABEL_MAGIC else None
+
+
+def _lock(path: Path, fd: int, writable: bool) -> int:
+    """Returns the size in bytes, as it is once nobody else can change it."""
+    if not stat.S_ISREG(os.fstat(fd).st_mode):
+        raise OSError(errno.EINVAL, "an image must be a regular file", str(path))
+    try:
+        fcntl.flock(fd, (fcntl.LOCK_EX if writable else fcntl.LOCK_SH) | fcntl.LOCK_NB)
+    except BlockingIOError:
+        cause = "the image is in use by another program, such as a disk server; stop that first"
+        raise OSError(errno.EBUSY, cause, str(path)) from None
+    return os.fstat(fd).st_size
+
+
+def _create(path: Path, fd: int, geometry: Geometry, existed: bool) -> Image:
+    # The size comes last: after a crash the image is still empty, or has its geometry.
+    try:
+        _remember(path, geometry)
+        os.ftruncate(fd, geometry.size_bytes)
+        os.fsync(fd)
+    except OSError as error:
+        geometry_path(path).unlink(missing_ok=True)
+        if not existed:
+            path.unlink()
+        cause = f"cannot make an image of {geometry} sectors: {error.strerror}"
+        raise OSError(error.errno, cause, str(path)) from None
+    return Image(path, fd, geometry, created=True)
+
+
+def _settle_geometry(
+    path: Path, fd: int, size_bytes: int, asked: Geometry | None, writable: bool
+) -> Geometry:
+    if not 0 < size_bytes <= MAX_DISK_BYTES or size_bytes % SECTOR_BYTES:
+        cause = f"not a disk image: {size_bytes} bytes is not 1 to 2^35 whole sectors of 512"
+        raise OSError(errno.EINVAL, cause, str(path))
+    remembered = _recall(path, size_bytes)
+    labelled = labelled_geometry(os.pread(fd, SECTOR_BYTES, 0))
+    known = remembered or (labelled if labelled and labelled.size_bytes == size_bytes else None)
+    if asked and (asked != known if known else asked.size_bytes != size_bytes):
+        has = f"the geometry {known}" if known else f"{size_bytes // SECTOR_BYTES} sectors"
+        cause = f"the image has {has}, not {asked}; leave the geometry out, or use another image"
+        raise OSError(errno.EINVAL, cause, str(path))
+    if asked and not remembered and writable:
+        try:
+            _remember(path, asked)
+        except OSError as error:
+            _log.warning("cannot remember the geometry beside %s: %s", path, error.strerror)
+    return known or asked or nominal_geometry(size_bytes // SECTOR_BYTES)
+
+
+def _recall(path: Path, size_bytes: int) -> Geometry | None:
+    note = geometry_path(path)
+    with contextlib.suppress(FileNotFoundError), note.open(errors="replace") as file:
+        try:
+            geometry = parse_geometry(file.read(64))
+        except ValueError:
+            cause = "it does not hold CYLINDERSxSECTORS; correct or remove it"
+            raise OSError(errno.EINVAL, cause, str(note)) from None
+        if geometry.size_bytes != size_bytes:
+            cause = (
+                f"it says {geometry}, which is {geometry.size_bytes} bytes,"
+                f" but the image has {size_bytes}; correct or remove it"
+            )
+            raise OSError(errno.EINVAL, cause, str(note))
+        return geometry
+    return None
+
+
+def _remember(path: Path, geometry: Geometry) -> None:
+    draft = Path(f"{geometry_path(path)}.new")
+    try:
+        with draft.open("w") as file:
+            file.write(f"{geometry}\n")
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(geometry_path(path))
+    finally:
+        draft.unlink(missing_ok=True)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
