@@ -10,6 +10,7 @@ import logging
 import os
 import stat
 import struct
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -34,22 +35,29 @@ class Image:
     geometry: Geometry
     created: bool = False
 
+    def runs(self, start: int, end: int) -> Iterator[tuple[int, int, bool]]:
+        """Cut these bytes into runs: a start, an end, and whether the host has a hole there."""
+        while start < end:
+            try:
+                stop = os.lseek(self.fd, start, os.SEEK_DATA)
+            except OSError as error:
+                if error.errno != errno.ENXIO:
+                    raise
+                stop = end
+            hole = stop > start
+            if not hole:
+                stop = os.lseek(self.fd, start, os.SEEK_HOLE)
+            yield start, min(stop, end), hole
+            start = stop
+
     def is_blank(self) -> bool:
         """Whether every byte is zero. Holes are not read, so a sparse image costs nothing."""
-        offset = 0
-        while True:
-            try:
-                offset = os.lseek(self.fd, offset, os.SEEK_DATA)
-            except OSError as error:
-                if error.errno == errno.ENXIO:
-                    return True
-                raise
-            end = os.lseek(self.fd, offset, os.SEEK_HOLE)
-            for start in range(offset, end, len(_ZEROS)):
-                data = os.pread(self.fd, min(len(_ZEROS), end - start), start)
-                if not _ZEROS.startswith(data):
-                    return False
-            offset = end
+        return all(
+            _ZEROS.startswith(os.pread(self.fd, min(len(_ZEROS), end - offset), offset))
+            for start, end, hole in self.runs(0, self.geometry.size_bytes)
+            if not hole
+            for offset in range(start, end, len(_ZEROS))
+        )
 
     def close(self) -> None:
         fd, self.fd = self.fd, -1

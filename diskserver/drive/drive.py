@@ -29,7 +29,7 @@ class Drive:
         trace: Trace | None = None,
         faults: bool = False,
     ) -> None:
-        self.geometry = image.geometry
+        self.image, self.geometry = image, image.geometry
         self._platter = Platter(image)
         self.faults = Faults(self._platter) if faults else None
         self._head = Head(image.geometry, delay_us)
@@ -64,7 +64,7 @@ class Drive:
         """Scan on a thread. Callers that ask meanwhile share the scan."""
         if self._blank is None or self._blank.done():
             loop = asyncio.get_running_loop()
-            self._blank = loop.run_in_executor(None, self._platter.image.is_blank)
+            self._blank = loop.run_in_executor(None, self.image.is_blank)
         return self._blank
 
     def stats(self) -> dict[str, int]:

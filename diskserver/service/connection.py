@@ -53,8 +53,15 @@ class Session(ABC):
 
 
 class Connection(asyncio.Protocol):
-    def __init__(self, host: Host, open_session: Callable[["Connection", int], Session]) -> None:
-        """`open_session` is given the first byte that the client sends."""
+    def __init__(
+        self,
+        host: Host,
+        open_session: Callable[["Connection", bytes], Session],
+        *,
+        greets: bool = False,
+    ) -> None:
+        """`open_session` is given the client's first byte, or none if the server `greets` first."""
+        self._greets = greets
         self.host = host
         self.name = ""
         self.in_flight = 0
@@ -187,15 +194,23 @@ class Connection(asyncio.Protocol):
         self.name = self.host.enter(format_address(*peer[:2]), self.hang_up)
         keep_alive(transport)
         self._login_timer = self._loop.call_later(LOGIN_TIMEOUT_S, self._login_expired)
+        if self._greets:
+            self._start(b"")
+            self.pump()
 
     def _login_expired(self) -> None:
         # Someone at `nc` may think for long before the first line, where nobody has to log in.
         if self._session or self.host.secret or self.host.is_full():
             self.hang_up(ProtocolError(f"it did not log in within {LOGIN_TIMEOUT_S} s"))
 
-    def start(self, first_byte: int) -> None:
+    def _start(self, first_byte: bytes) -> None:
         """Open the session. Until then nothing is logged, so that a health check is silent."""
-        self._session = self._open_session(self, first_byte)
+        try:
+            self._session = self._open_session(self, first_byte)
+        except ProtocolError as error:
+            self.refused(error)
+            self.hang_up(error)
+            return
         if self.host.is_full():
             self.hang_up(ProtocolError(f"the limit of {MAX_CONNECTIONS} connections is reached"))
         else:
@@ -203,7 +218,7 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         if self._session is None:
-            self.start(data[0])
+            self._start(data[:1])
         if self._session and not self._leaving:
             self._session.feed(data)
             self.pump()

@@ -21,14 +21,16 @@ from diskserver.drive.trace import Trace
 from diskserver.service.connection import Connection, Session
 from diskserver.service.host import LOGIN_TIMEOUT_S, Host
 from diskserver.service.native import NativeSession
+from diskserver.service.nbd import NbdSession
 from diskserver.service.text import TextSession
 from protocol.disk import PREAMBLE
-from protocol.errors import error_message
+from protocol.errors import ProtocolError, error_message
 from protocol.image import Image, geometry_path, open_image
 from protocol.program import EXIT_FAILED
 from protocol.security import read_secret, server_tls
 from protocol.units import Geometry, format_address
 
+_TLS_HANDSHAKE = b"\x16"
 _log = logging.getLogger(__name__)
 
 
@@ -134,10 +136,19 @@ async def _listen(
             ssl_handshake_timeout=LOGIN_TIMEOUT_S if tls else None,
         )
     ]
+    for listener in listeners[1:]:
+        servers.append(
+            await loop.create_server(
+                lambda: Connection(host, lambda client, _: NbdSession(client), greets=True),
+                sock=listener,
+            )
+        )
     return servers
 
 
-def _session_for(connection: Connection, first_byte: int) -> Session:
-    if first_byte == PREAMBLE[0]:
+def _session_for(connection: Connection, first_byte: bytes) -> Session:
+    if first_byte == PREAMBLE:
         return NativeSession(connection)
-    return TextSession(connection, Lines() if first_byte else LengthPrefixed())
+    if first_byte == _TLS_HANDSHAKE:
+        raise ProtocolError("it speaks TLS, and this server was started without --tls-cert")
+    return TextSession(connection, LengthPrefixed() if first_byte == b"\0" else Lines())

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 from fsserver.devices.device import Device, Extent, Span
+from fsserver.devices.pipeline import settle
 from protocol import disk, disklink
 from protocol.framing import MAX_DATA_BYTES
 from protocol.schema import Request
@@ -53,8 +54,8 @@ class RemoteDisk(Device):
 
     async def read(self, spans: Sequence[Span]) -> list[bytes]:
         batches = list(_batches([count for _, count in spans]))
-        replies = await self._call_all(
-            disk.Read(tuple((spans[index][0] + skip, count) for index, skip, count in batch))
+        replies = await settle(
+            self._call(disk.Read(tuple((spans[at][0] + skip, count) for at, skip, count in batch)))
             for batch in batches
         )
         parts: list[list[bytes]] = [[] for _ in spans]
@@ -71,7 +72,9 @@ class RemoteDisk(Device):
 
         # Rounding up lets the server see, and refuse, a part of a sector.
         batches = _batches([-(-len(data) // SECTOR_BYTES) for _, data in extents])
-        await self._call_all(disk.Write(tuple(cut(*piece) for piece in batch)) for batch in batches)
+        await settle(
+            self._call(disk.Write(tuple(cut(*piece) for piece in batch))) for batch in batches
+        )
 
     async def flush(self) -> None:
         await self._call(disk.Flush())
@@ -92,17 +95,6 @@ class RemoteDisk(Device):
     async def _call(self, request: Request) -> Any:
         async with self._window:
             return await self._link.send(request)
-
-    async def _call_all(self, requests: Iterator[Request]) -> list[Any]:
-        """Pipeline the requests. Even after a failure, none is left running behind our back."""
-        calls = [self._call(request) for request in requests]
-        if len(calls) == 1:
-            return [await calls[0]]
-        replies = await asyncio.gather(*calls, return_exceptions=True)
-        for reply in replies:
-            if isinstance(reply, BaseException):
-                raise reply
-        return replies
 
 
 def _batches(counts: Sequence[int]) -> Iterator[list[_Piece]]:

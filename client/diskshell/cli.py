@@ -1,0 +1,138 @@
+"""The disk shell's command line, and its loop over a script or a terminal."""
+
+import asyncio
+import errno
+import os
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import click
+import uvloop
+
+from client.diskshell.commands import COMMANDS, Shell, execute
+from client.script import Line, ScriptReader, is_blank
+from protocol import disklink
+from protocol.disk import DEFAULT_PORT
+from protocol.errors import error_message
+from protocol.program import EXIT_FAILED, SETTINGS, version_option
+from protocol.security import client_tls, read_secret
+from protocol.units import parse_address
+
+_FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+@click.command(context_settings=SETTINGS, short_help="Read and write the raw disk.")
+@click.argument("words", nargs=-1, metavar="[HOST:PORT] [SCRIPT]")
+@click.option("-c", "commands", multiple=True, metavar="COMMAND", help="Run this; may be repeated.")
+@click.option("-e", "--stop-on-error", is_flag=True, help="Run nothing after a failed line.")
+@click.option("--secret-file", type=_FILE, help="The disk server's secret.")
+@click.option("--tls-ca", type=_FILE, help="Use TLS, and trust this PEM certificate.")
+@version_option
+def disk(
+    words: tuple[str, ...],
+    commands: tuple[str, ...],
+    stop_on_error: bool,
+    secret_file: Path | None,
+    tls_ca: Path | None,
+) -> int:
+    """Read and write the sectors of a disk server, by default the one at 127.0.0.1:10356.
+
+    Commands come from SCRIPT, from -c or from standard input. `help` lists them.
+    """
+    (host, port), script = _address_and_script(words)
+    if script and commands:
+        raise click.UsageError("give a script or -c, not both")
+    interactive = not (script or commands) and os.isatty(0)
+    lines: Iterable[Line]
+    if commands:
+        lines = [Line(number, text) for number, text in enumerate(commands, 1)]
+    else:
+        lines = _typed_lines() if interactive else ScriptReader(_open_script(script))
+    secret = read_secret(secret_file) if secret_file else None
+    tls = client_tls(tls_ca) if tls_ca else None
+    with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
+        link = runner.run(disklink.connect(host, port, secret=secret, tls=tls))
+        try:
+            shell = Shell(link, _confirm if interactive else None)
+            if interactive:
+                print(f"A disk of {link.geometry} sectors. `help` lists the commands.")
+            return _run_all(runner, shell, lines, interactive, stop_on_error)
+        finally:
+            link.close()
+
+
+def _address_and_script(words: tuple[str, ...]) -> tuple[tuple[str, int], str | None]:
+    address, rest = ("127.0.0.1", DEFAULT_PORT), list(words)
+    if rest and (len(rest) > 1 or (rest[0] != "-" and not os.path.exists(rest[0]))):
+        try:
+            address = parse_address(rest.pop(0))
+        except ValueError as error:
+            raise click.UsageError(f"{error}; nor is it a script that exists") from None
+    if len(rest) > 1:
+        raise click.UsageError("give at most one script")
+    return address, rest[0] if rest else None
+
+
+def _open_script(path: str | None) -> int:
+    if path is None or path == "-":
+        return 0
+    if os.path.isdir(path):
+        raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), path)
+    return os.open(path, os.O_RDONLY)
+
+
+def _run_all(
+    runner: asyncio.Runner, shell: Shell, lines: Iterable[Line], interactive: bool, strict: bool
+) -> int:
+    status = 0
+    for line in lines:
+        if is_blank(line.text) and not line.problem:
+            continue
+        try:
+            if line.problem:
+                raise ValueError(line.problem)
+            answer = runner.run(execute(shell, line.text))
+        except (KeyboardInterrupt, click.Abort):
+            if not interactive:
+                raise
+            answer = "No: interrupted"
+        except (OSError, ValueError) as error:
+            print(
+                f"No: {error_message(error) if isinstance(error, OSError) else error}", flush=True
+            )
+            if not interactive:
+                print(f"platterfs disk: line {line.number} failed", file=sys.stderr)
+                status = EXIT_FAILED
+            if isinstance(error, ConnectionError) or (strict and not interactive):
+                return EXIT_FAILED
+            continue
+        print(answer, flush=True)
+        if shell.finished:
+            break
+    return status
+
+
+def _typed_lines() -> Iterator[Line]:
+    # Imported here, because a script should not wait for it to load.
+    from prompt_toolkit import PromptSession
+    from prompt_toolkit.completion import WordCompleter
+
+    names = [command.usage.split()[0] for command in COMMANDS.values()]
+    session: PromptSession[str] = PromptSession(
+        "disk> ",
+        completer=WordCompleter(names, ignore_case=True, sentence=True),
+        complete_while_typing=False,
+    )
+    while True:
+        try:
+            pasted = session.prompt()
+        except KeyboardInterrupt:
+            continue
+        except EOFError:
+            pasted = "E"
+        yield from (Line(0, text) for text in pasted.split("\n"))
+
+
+def _confirm(question: str) -> bool:
+    return click.confirm(question, default=False)
