@@ -56,11 +56,13 @@ def send_and_forget(link: Link, request: Request) -> None:
 
 
 @contextlib.asynccontextmanager
-async def opened(link: Link, path: bytes) -> AsyncIterator[tuple[int, fs.Stat]]:
-    """A handle for reading, and the file's Stat."""
-    handle, stat, *_ = await acquire(link, fs.Open(path))
+async def opened(
+    link: Link, path: bytes, at: fs.At = None, flags: fs.OpenFlag = fs.OpenFlag.READ
+) -> AsyncIterator[int]:
+    """A handle, closed on the way out."""
+    handle, *_ = await acquire(link, fs.Open(path, at, int(flags)))
     try:
-        yield handle, to_stat(stat)
+        yield handle
     finally:
         send_and_forget(link, fs.Close(handle))
 
@@ -153,6 +155,9 @@ async def list_pages(
             if more:
                 after = entries[-1][0] if entries else after
                 ahead = link.send(fs.List(path, at, after, stat=stat))
-            yield [Listed(*entry[:3], entry[3] and to_stat(entry[3])) for entry in entries]
+            yield [
+                Listed(name, inode, kind, known and to_stat(known))
+                for name, inode, kind, known, *_ in entries
+            ]
     finally:
         ahead.cancel()

@@ -1,0 +1,110 @@
+"""The right to run the stack of one image: a lock on IMAGE.stack.
+
+That file names the stack's private folder, which holds its sockets, secret and log. The folder has
+a short path of its own, since a socket's path is limited and an image's is not. The keeper and both
+servers inherit the lock, so it is free exactly when all three are gone.
+"""
+
+import contextlib
+import errno
+import fcntl
+import os
+from typing import NamedTuple
+
+KEEPER_SOCKET = "keeper.sock"
+_FOLDER_PREFIX = "platterfs-"
+_MAX_PARENT_BYTES = 70
+"""Leaves room for the folder and a socket's name within the 107 bytes of a socket's path."""
+
+
+class Claim(NamedTuple):
+    folder: str
+    image: str | None
+    """None for a throwaway image, which nobody else can look for, and which needs no lock."""
+    lock: int | None
+
+    def release(self) -> None:
+        _remove_folder(self.folder)
+        if self.image is not None and self.lock is not None:
+            with contextlib.suppress(FileNotFoundError):
+                os.unlink(_claim_path(self.image))
+            os.close(self.lock)
+
+
+def try_claim(image: str | None) -> Claim | None:
+    """A claim with a fresh folder, or None while another stack holds it."""
+    if image is None:
+        return Claim(_make_folder(), None, None)
+    lock = _open_claim(image, os.O_RDWR | os.O_CREAT)
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        if os.fstat(lock).st_nlink:  # Or its last holder removed it just after we opened it.
+            if stale := _folder_in(lock):
+                _remove_folder(stale)
+            folder = _make_folder()
+            os.ftruncate(lock, 0)
+            os.pwrite(lock, os.fsencode(folder) + b"\n", 0)
+            return Claim(folder, image, os.dup(lock))
+    except BlockingIOError:
+        pass
+    finally:
+        os.close(lock)
+    return None
+
+
+def claimed_folder(image: str) -> str | None:
+    """The folder of the stack that runs on this image, or that last ran and was killed."""
+    try:
+        lock = _open_claim(image, os.O_RDONLY)
+    except FileNotFoundError:
+        return None
+    try:
+        return _folder_in(lock)
+    finally:
+        os.close(lock)
+
+
+def _claim_path(image: str) -> str:
+    return f"{image}.stack"
+
+
+def _open_claim(image: str, flags: int) -> int:
+    path = _claim_path(image)
+    try:
+        if os.path.lexists(path) and os.lstat(path).st_uid != os.geteuid():
+            cause = f"another user's stack has it; if none is running, remove {path}"
+            raise OSError(errno.EBUSY, cause)
+        return os.open(path, flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600)
+    except OSError as error:
+        raise OSError(error.errno, f"cannot use this image: {error.strerror}", image) from None
+
+
+def _folder_in(lock: int) -> str | None:
+    """The folder that the claim names, if that is still a private folder of ours."""
+    folder, line_end, _ = os.fsdecode(os.pread(lock, 4096, 0)).partition("\n")
+    if not line_end or not os.path.basename(folder).startswith(_FOLDER_PREFIX):
+        return None
+    try:
+        status = os.lstat(folder)
+    except (OSError, ValueError):
+        return None
+    return folder if (status.st_uid, status.st_mode) == (os.geteuid(), 0o40700) else None
+
+
+def _make_folder() -> str:
+    import tempfile
+
+    for parent in (os.environ.get("XDG_RUNTIME_DIR", ""), tempfile.gettempdir()):
+        if os.path.isabs(parent) and len(os.fsencode(parent)) <= _MAX_PARENT_BYTES:
+            with contextlib.suppress(OSError):
+                return tempfile.mkdtemp(prefix=_FOLDER_PREFIX, dir=parent)
+    return tempfile.mkdtemp(prefix=_FOLDER_PREFIX, dir="/tmp")
+
+
+def _remove_folder(folder: str) -> None:
+    """Only the files that a stack makes, whatever a damaged claim may point at."""
+    for name in (KEEPER_SOCKET, "fs.sock", "fs.sock.lock", "secret", "log"):
+        with contextlib.suppress(FileNotFoundError):
+            os.unlink(os.path.join(folder, name))
+    with contextlib.suppress(OSError):
+        os.rmdir(folder)

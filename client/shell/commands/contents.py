@@ -1,0 +1,133 @@
+"""Contents: read and change the bytes of a file."""
+
+from contextlib import aclosing
+
+from client import streams
+from client.api import insert_request
+from client.shell.engine.session import Shell
+from client.shell.engine.steps import Ahead, Content, Step
+from client.shell.language.declaration import command
+from client.shell.language.parser import Options, refuse, to_path
+from client.shell.language.words import Word, unescape
+from client.shell.trees.copying import Chunks
+from client.shell.trees.remote import read_file
+from client.shell.trees.window import Failures
+from protocol import fs
+from protocol.framing import MAX_DATA_BYTES
+
+CAT_AHEAD_BYTES = 32 << 10
+"""A file up to this size is fetched by a request that is sent ahead; a larger one is streamed."""
+NEW_FILE_MODE = 0o644
+
+_MAKE_IT_FIRST = {"ENOENT": "mk creates a file"}
+
+
+@command("cat NAME...", read_only=True, hints={"EISDIR": "ls lists it"})
+def cat(shell: Shell, names: list[bytes]) -> Step:
+    """Show a file's bytes, and a line end if they lack one.
+
+    On a terminal, control bytes are shown as escapes.
+    """
+
+    def stream() -> Content:
+        return Content(_one_after_another(shell, names))
+
+    if len(names) > 1:
+        return stream()
+    request = fs.Read(names[0], None, 0, CAT_AHEAD_BYTES, True)
+    return Ahead(request, Content, CAT_AHEAD_BYTES, ("EFBIG",), stream)
+
+
+async def _one_after_another(shell: Shell, names: list[bytes]) -> Chunks:
+    line_is_open = False
+    with Failures() as failures:
+        for name in names:
+            if line_is_open:
+                yield b"\n"
+                line_is_open = False
+            try:
+                async with aclosing(read_file(shell.link, name)) as chunks:
+                    async for chunk in chunks:
+                        yield chunk
+                        line_is_open = not chunk.endswith(b"\n")
+            except OSError as error:
+                failures.add(error, name)
+
+
+@command("w NAME l data", hints=_MAKE_IT_FIRST)
+def w(shell: Shell, name: bytes, length: int, data: bytes) -> Step:
+    """Replace the contents of an existing file with l bytes of data.
+
+    The data is the rest of the line after the one space that follows l, taken literally. l counts
+    bytes of UTF-8. Longer data is cut to l; shorter data, or a cut inside a character, is refused.
+    """
+    return _replace(shell, fs.Replace(name, None, b""), _cut(data, length))
+
+
+@command("i NAME pos l data", hints=_MAKE_IT_FIRST)
+def i(shell: Shell, name: bytes, position: int, length: int, data: bytes) -> Step:
+    """Insert l bytes of data before byte pos; past the end it appends.
+
+    The data is read as for w, and may be up to 4 MiB.
+    """
+    return Ahead(insert_request(name, None, position, _cut(data, length)), None, length)
+
+
+@command("d NAME pos l")
+def d(shell: Shell, name: bytes, position: int, length: int) -> Step:
+    """Delete l bytes from byte pos, stopping at the end of the file."""
+    return Ahead(fs.DeleteRange(name, None, position, length))
+
+
+def _cut(data: bytes, length: int) -> bytes:
+    if len(data) == length:
+        return data
+    if len(data) < length:
+        refuse(f"l is {length}, but the data has only {len(data)} byte{'s' * (len(data) != 1)}")
+    if length and data[length] & 0xC0 == 0x80:  # It continues the character before it.
+        counts = f"l is {length}, which splits a character: the data has {len(data)} bytes"
+        refuse(f"{counts}, and l counts bytes of UTF-8")
+    return data[:length]
+
+
+def _replace(shell: Shell, request: fs.Replace, data: bytes) -> Step:
+    async def in_parts() -> None:
+        async with streams.replacing(shell.link, request) as writer:
+            await writer.write(data)
+
+    if len(data) > MAX_DATA_BYTES:
+        return in_parts()
+    return Ahead(fs.Replace(request.path, None, data, request.create_mode), None, len(data))
+
+
+@command("echo [-n] [-e] [TEXT...]", usage="echo [-n] [-e] TEXT [> NAME | >> NAME]")
+def echo(shell: Shell, options: Options, words: list[bytes]) -> Step:
+    r"""Show text, or write it to a file with >, or append it with >>.
+
+    A missing file is created. -n leaves off the line end, and -e reads escapes such as \n and \xff.
+    """
+    arrows = [place for place, word in enumerate(words) if type(word) is Word and word.redirects]
+    if arrows and arrows != [len(words) - 2]:
+        refuse("> or >> comes once, at the end, followed by one name")
+    text = b" ".join(words[:-2] if arrows else words)
+    data = (unescape(text) if "-e" in options else text) + (b"" if "-n" in options else b"\n")
+    if not arrows:
+        return Content(data, exact=True)
+    name = to_path(words[-1], shell.uid)
+    if words[-2] == b">":
+        return _replace(shell, fs.Replace(name, None, b"", NEW_FILE_MODE), data)
+    if len(data) > MAX_DATA_BYTES:
+        refuse(f"one >> appends at most {MAX_DATA_BYTES} bytes, not {len(data)}: use several")
+
+    async def create_and_append() -> None:
+        flags = fs.OpenFlag.WRITE | fs.OpenFlag.CREATE
+        async with streams.opened(shell.link, name, None, flags) as handle:
+            await shell.link.send(fs.Write(b"", handle, None, data))
+
+    return Ahead(fs.Write(name, None, None, data), None, len(data), ("ENOENT",), create_and_append)
+
+
+@command("truncate NAME SIZE", hints=_MAKE_IT_FIRST)
+def truncate(shell: Shell, name: bytes, size: int) -> Step:
+    """Cut a file to SIZE bytes, or extend it with zeros that take no space."""
+    return Ahead(fs.Setattr(name, size=size))

@@ -1,0 +1,84 @@
+"""Contents: edit a file with the user's editor. What was typed is never lost."""
+
+import asyncio
+import errno
+import os
+import shlex
+import shutil
+import subprocess
+import tempfile
+
+from client.api import decode
+from client.shell.commands.contents import NEW_FILE_MODE
+from client.shell.engine.session import Shell
+from client.shell.language.declaration import command
+from client.shell.language.parser import refuse
+from client.shell.trees import local, remote
+from client.shell.trees.walk import find_stat, last_name
+from protocol import fs
+from protocol.errors import error_message
+
+
+@command("edit NAME")
+async def edit(shell: Shell, name: bytes) -> None:
+    """Edit a file, or a new one, with $VISUAL or $EDITOR.
+
+    If the result cannot be saved, or someone else changed the file meanwhile, it is kept on the
+    host and the answer says where.
+    """
+    editor = _choose_editor(shell)
+    await shell.settle()
+    before = await find_stat(shell.link, name)
+    await (await shell.client.stage(name)).close()  # Be refused now, and not after the typing.
+    folder = tempfile.mkdtemp(prefix="platterfs-edit-")
+    draft = os.path.join(os.fsencode(folder), last_name(name) or b"file")
+    try:
+        if before:
+            await local.write_file(draft, 0o600, remote.read_file(shell.link, name), follow=False)
+            os.utime(draft, ns=(0, 0))  # So that any saving shows, however coarse the clock.
+        await _run_editor(shell, editor, draft)
+    except BaseException:
+        shutil.rmtree(folder)
+        raise
+    if os.path.exists(draft) and os.stat(draft).st_mtime_ns:
+        try:
+            await _save(shell, name, before, draft)
+        except OSError as error:
+            kept = f"{error_message(error)}; your text is kept on the host, in {decode(draft)}"
+            raise OSError(error.errno, kept) from None
+    shutil.rmtree(folder)
+
+
+def _choose_editor(shell: Shell) -> str:
+    chosen = os.environ.get("VISUAL") or os.environ.get("EDITOR")
+    if not chosen and shell.source.has_person:
+        chosen = next(filter(shutil.which, ("editor", "nano", "vi")), None)
+    return chosen or refuse("there is no editor to run: set $EDITOR")
+
+
+async def _run_editor(shell: Shell, editor: str, draft: bytes) -> None:
+    """Ctrl-C belongs to the editor while it runs."""
+    script = f"trap : INT; {editor} {shlex.quote(os.fsdecode(draft))}"
+    keyboard = None if shell.source.has_person else subprocess.DEVNULL
+    waiting = asyncio.ensure_future(
+        asyncio.to_thread(subprocess.call, script, shell=True, stdin=keyboard)
+    )
+    while not waiting.done():
+        try:
+            await asyncio.shield(waiting)
+        except asyncio.CancelledError:
+            if not shell.source.has_person:
+                raise
+    if status := waiting.result():
+        raise OSError(errno.ECANCELED, f"{editor} ended with status {status}; nothing was saved")
+
+
+async def _save(shell: Shell, name: bytes, before: fs.Stat | None, draft: bytes) -> None:
+    def version(stat: fs.Stat | None) -> object:
+        return stat and (stat.inode, stat.generation, stat.mtime_ns, stat.size)
+
+    if version(await find_stat(shell.link, name)) != version(before):
+        raise OSError(errno.EBUSY, "someone else changed it while you were editing", name)
+    replace = fs.Replace(name, None, b"", NEW_FILE_MODE)
+    await remote.write_file(shell.link, replace, local.read_file(draft))
+    await shell.client.sync()

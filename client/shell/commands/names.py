@@ -1,0 +1,192 @@
+"""Names: make, remove and move them, and go among them."""
+
+import errno
+import posixpath
+from contextlib import aclosing
+from stat import S_IFDIR, S_IFLNK, S_ISDIR
+
+from client.api import decode
+from client.shell.engine.answers import harmless
+from client.shell.engine.session import Shell
+from client.shell.engine.steps import YES_AT_ONCE, Ahead, Shown, Step
+from client.shell.language.declaration import command
+from client.shell.language.parser import Options, home, refuse
+from client.shell.trees.walk import destinations, is_directory, last_name, lookup, walk
+from client.shell.trees.window import Failures, Window
+from protocol import fs
+from protocol.errors import printable
+
+_DIRECTORY_MODE = S_IFDIR | 0o755
+
+
+@command("mk NAME")
+def mk(shell: Shell, name: bytes) -> Step:
+    """Create an empty file. The name must be free."""
+    return Ahead(fs.Create(name))
+
+
+@command("mkdir [-p] NAME...", hints={"ENOENT": "mkdir -p makes the parents too"})
+def mkdir(shell: Shell, options: Options, names: list[bytes]) -> Step:
+    """Create directories.
+
+    With -p, missing parents are made too, and a directory that exists is no failure.
+    """
+    if "-p" in options:
+        return _make_with_parents(shell, names)
+    return each_name(shell, [fs.Create(name, mode=_DIRECTORY_MODE) for name in names])
+
+
+async def _make_with_parents(shell: Shell, names: list[bytes]) -> None:
+    with Failures() as failures:
+        for name in names:
+            parts = name.split(b"/")
+            try:
+                for count, part in enumerate(parts, 1):
+                    if part:
+                        await _make_if_missing(shell, b"/".join(parts[:count]))
+            except OSError as error:
+                failures.add(error)
+
+
+async def _make_if_missing(shell: Shell, path: bytes) -> None:
+    try:
+        await shell.link.send(fs.Create(path, mode=_DIRECTORY_MODE))
+    except OSError:
+        if not await is_directory(shell.link, path):
+            raise
+
+
+def each_name(shell: Shell, requests: list[tuple[object, ...]]) -> Step:
+    """One request for each name, and one answer for all."""
+
+    async def send_all() -> None:
+        with Failures() as failures:
+            async with Window(shell.link, failures) as window:
+                for request in requests:
+                    await window.send(request)
+
+    return Ahead(requests[0]) if len(requests) == 1 else send_all()
+
+
+@command("touch NAME...")
+async def touch(shell: Shell, names: list[bytes]) -> None:
+    """Set files' times to now, creating any that are missing."""
+    with Failures() as failures:
+        for name in names:
+            try:
+                try:
+                    await shell.client.utime(name)
+                except FileNotFoundError:
+                    await shell.link.send(fs.Create(name))
+            except OSError as error:
+                failures.add(error)
+
+
+@command("rm [-r] [-f] NAME...", hints={"EISDIR": "use rmdir, or rm -r"})
+def rm(shell: Shell, options: Options, names: list[bytes]) -> Step:
+    """Remove files.
+
+    With -r, directories too, with all that they hold. With -f, a missing name is no failure.
+    """
+    if not options:
+        return each_name(shell, [fs.Unlink(name) for name in names])
+    for name in names:
+        if "-r" in options and not last_name(name):
+            refuse(f"{printable(name)}: rm -r needs the directory's own name; * names all in it")
+    return _remove(shell, names, "-r" in options, (errno.ENOENT,) if "-f" in options else ())
+
+
+async def _remove(shell: Shell, names: list[bytes], trees: bool, ignored: tuple[int, ...]) -> None:
+    with Failures(ignored) as failures:
+        async with Window(shell.link, failures) as window:
+            if not trees:
+                for name in names:
+                    await window.send(fs.Unlink(name))
+                return
+            for name, parent in await _with_parents(shell, names, failures):
+                try:
+                    await _remove_tree(shell, name, parent, window, failures)
+                except OSError as error:
+                    failures.add(error, name)
+
+
+async def _remove_tree(
+    shell: Shell, name: bytes, parent: bytes, window: Window, failures: Failures
+) -> None:
+    async with aclosing(walk(shell.link, name, failures, parent=parent)) as visits:
+        async for visit in visits:
+            if visit.leaving:
+                await window.send(fs.Rmdir(visit.name, visit.at), visit.path)
+            elif not S_ISDIR(visit.stat.mode):
+                if visit.path.endswith(b"/"):
+                    raise OSError(errno.ENOTDIR, "not a directory")
+                await window.send(fs.Unlink(visit.name, visit.at), visit.path)
+
+
+async def _with_parents(
+    shell: Shell, names: list[bytes], failures: Failures
+) -> list[tuple[bytes, bytes]]:
+    """Each name with its directory's node, all found before anything is removed.
+
+    Removing the working directory moves us, and `../b` must not then come to mean another file.
+    """
+    nodes: dict[bytes, bytes] = {}
+    found = []
+    for name in names:
+        directory = posixpath.dirname(name.rstrip(b"/")) or b"."
+        try:
+            if directory not in nodes:
+                nodes[directory] = (await lookup(shell.link, directory)).node
+            found.append((name, nodes[directory]))
+        except OSError as error:
+            failures.add(error, name)
+    return found
+
+
+@command("rmdir DIR...", hints={"ENOTEMPTY": "rm -r removes it with all that it holds"})
+def rmdir(shell: Shell, names: list[bytes]) -> Step:
+    """Remove empty directories.
+
+    Removing your own working directory moves you to its parent.
+    """
+
+    async def remove_all() -> None:
+        with Failures() as failures:
+            async with Window(shell.link, failures) as window:
+                for name, parent in await _with_parents(shell, names, failures):
+                    own = last_name(name)
+                    await window.send(fs.Rmdir(own, parent) if own else fs.Rmdir(name), name)
+
+    return Ahead(fs.Rmdir(names[0])) if len(names) == 1 else remove_all()
+
+
+@command("mv NAME... TARGET")
+async def mv(shell: Shell, names: list[bytes], target: bytes) -> Step:
+    """Rename a file or directory, or move several into the directory TARGET."""
+    moves = await destinations(shell.link, names, target)
+    return each_name(shell, [fs.Rename(name, None, new_name) for name, new_name in moves])
+
+
+@command("ln [-s] TARGET... NAME")
+async def ln(shell: Shell, options: Options, targets: list[bytes], name: bytes) -> Step:
+    """Give the file TARGET another name, or with -s make a symbolic link to it.
+
+    If NAME is a directory, the links are made inside it.
+    """
+    links = await destinations(shell.link, targets, name)
+    if "-s" in options:
+        mode = S_IFLNK | 0o777
+        return each_name(shell, [fs.Create(new, mode=mode, target=old) for old, new in links])
+    return each_name(shell, [fs.Link(old, None, new) for old, new in links])
+
+
+@command("cd [DIR]", read_only=True)
+def cd(shell: Shell, directory: bytes | None) -> Step:
+    """Change the working directory; with no argument, go home."""
+    return Ahead(fs.Chdir(directory or home(shell.uid)), lambda _: YES_AT_ONCE)
+
+
+@command("pwd", read_only=True)
+def pwd(shell: Shell) -> Step:
+    """Show the working directory."""
+    return Ahead(fs.Getcwd(), lambda path: Shown(decode(path), harmless(path)))

@@ -1,0 +1,102 @@
+"""The volume: its space, its figures, and the disk beneath it."""
+
+import errno
+
+from client.shell.commands.listings import space
+from client.shell.engine.session import Shell
+from client.shell.engine.steps import YES_AT_ONCE, Ahead, Shown, Step
+from client.shell.language.declaration import command
+from client.shell.language.parser import Options
+from protocol import fs
+from protocol.errors import printable
+from protocol.hexdump import hexdump
+
+
+@command("f")
+async def f(shell: Shell) -> Step:
+    """Format the disk, erasing every file and account. Superuser only.
+
+    A terminal asks first if anything would be lost.
+    """
+    await shell.settle()
+    try:
+        await shell.link.send(fs.Format(force=not shell.source.has_person))
+    except OSError as error:
+        if error.errno != errno.ENOTEMPTY or not shell.source.has_person:
+            raise
+        from client.shell.terminal.questions import confirm
+
+        if not await confirm("Formatting erases everything on this disk. Go on?"):
+            raise OSError(errno.ECANCELED, "not formatted; nothing was changed") from None
+        await shell.link.send(fs.Format())
+    return YES_AT_ONCE  # Format is answered only once it is durable.
+
+
+@command("df [-h]", read_only=True)
+async def df(shell: Shell, options: Options) -> Step:
+    """Show the volume's size and free space, in KiB, or with -h in units."""
+    usage = await shell.client.statfs()
+    total, free = usage.total_blocks * usage.block_bytes, usage.free_blocks * usage.block_bytes
+    value = {
+        "total_bytes": total,
+        "used_bytes": total - free,
+        "available_bytes": usage.available_blocks * usage.block_bytes,
+    }
+    titles = ("Size" if "-h" in options else "1K-blocks", "Used", "Available", "Use%", "Inodes")
+    figures = [space(size_bytes, "-h" in options) for size_bytes in value.values()]
+    figures += [f"{-(-100 * (total - free) // total)}%", str(usage.inodes)]
+    text = "\n".join("".join(f"{cell:>12}" for cell in row) for row in (titles, figures))
+    return Shown(value | {"inodes": usage.inodes}, text)
+
+
+@command("sync")
+async def sync(shell: Shell) -> Step:
+    """Commit every client's changes now."""
+    await shell.client.sync()
+    return YES_AT_ONCE
+
+
+@command("bdrop")
+def bdrop(shell: Shell) -> Step:
+    """Write everything home, empty the caches, and park the head at cylinder 0."""
+    return Ahead(fs.DropCaches())
+
+
+@command("stats [reset]", read_only=True)
+async def stats(shell: Shell, reset: bytes | None) -> Step:
+    """Show figures on space, the cache and the disk, or zero the counters."""
+    await shell.settle()  # The figures include the cost of committing the earlier commands.
+    figures = await shell.client.stats(reset=reset is not None)
+    if reset is not None:
+        return YES_AT_ONCE
+    lines = (
+        f"{name}: {figure:.4f}" if isinstance(figure, float) else f"{name}: {figure}"
+        for name, figure in figures.items()
+    )
+    return Shown(figures, "\n".join(lines))
+
+
+@command("I", read_only=True)
+def geometry(shell: Shell) -> Step:
+    """Show the disk's cylinders, and its sectors in each. Superuser only."""
+
+    def show(result: tuple[int, ...]) -> Shown:
+        return Shown({"cylinders": result[0], "sectors": result[1]}, f"{result[0]} {result[1]}")
+
+    return Ahead(fs.GetGeometry(), show)
+
+
+@command("R c s", read_only=True)
+def sector_as_text(shell: Shell, cylinder: int, sector: int) -> Step:
+    """Show a sector as text, without its tail of zeros. Superuser only."""
+
+    def show(data: bytes) -> Shown:
+        return Shown(data.hex(), printable(data.rstrip(b"\0")) or "\n")
+
+    return Ahead(fs.ReadSector(cylinder, sector), show)
+
+
+@command("X c s", read_only=True)
+def sector_as_hex(shell: Shell, cylinder: int, sector: int) -> Step:
+    """Show a sector as hexdump -C does. Superuser only."""
+    return Ahead(fs.ReadSector(cylinder, sector), lambda data: Shown(data.hex(), hexdump(data)))

@@ -1,0 +1,91 @@
+"""Expand `*` and `?` against the file system, as a Unix shell does.
+
+A pattern that matches nothing stands for itself, and only a leading dot matches a leading dot.
+"""
+
+import errno
+import fnmatch
+import posixpath
+import re
+from contextlib import aclosing
+from typing import Any
+
+from client.api import decode
+from client.shell.language.declaration import Command, Kind
+from client.shell.language.parser import refuse
+from client.shell.language.words import Word, literal_pattern
+from client.streams import list_pages
+from protocol import fs
+from protocol.errors import printable
+from protocol.link import Link
+
+_NO_MATCH = (errno.ENOENT, errno.ENOTDIR, errno.EACCES, errno.ELOOP, errno.ENAMETOOLONG)
+
+
+def has_pattern(argument: object) -> bool:
+    if isinstance(argument, list):
+        return any(map(has_pattern, argument))
+    return isinstance(argument, Word) and argument.pattern is not None
+
+
+async def expand_arguments(link: Link, command: Command, arguments: list[Any]) -> list[Any]:
+    expanded = list(arguments)
+    for place, operand in enumerate(command.operands, bool(command.options)):
+        argument = arguments[place]
+        if operand.kind not in (Kind.PATH, Kind.DIRECTORY) or argument is None:
+            continue
+        if operand.repeats:
+            expanded[place] = [path for word in argument for path in await expand(link, word)]
+        else:
+            expanded[place] = await expand_to_one(link, argument)
+    return expanded
+
+
+async def expand_to_one(link: Link, word: bytes) -> bytes:
+    paths = await expand(link, word)
+    if len(paths) > 1:
+        refuse(f"{printable(word)} matches {len(paths)} names where one is needed: spell it out")
+    return paths[0]
+
+
+async def expand(link: Link, word: bytes) -> list[bytes]:
+    if not isinstance(word, Word) or word.pattern is None:
+        return [word]
+    paths, listed = [b"/" if word.startswith(b"/") else b""], False
+    for name, pattern in zip(word.split(b"/"), word.pattern.split("/"), strict=True):
+        listed = pattern != literal_pattern(decode(name))
+        if listed:
+            paths = [found for path in paths for found in await _matches(link, path, pattern)]
+        else:
+            paths = [posixpath.join(path, name) for path in paths]
+    if not listed:
+        paths = [path for path in paths if await _exists(link, path)]
+    return paths or [bytes(word)]
+
+
+async def _matches(link: Link, directory: bytes, pattern: str) -> list[bytes]:
+    matches = re.compile(fnmatch.translate(pattern)).match
+    found: list[bytes] = []
+    try:
+        async with aclosing(list_pages(link, directory or b".")) as pages:
+            async for page in pages:
+                found += (
+                    posixpath.join(directory, entry.name)
+                    for entry in page
+                    if matches(decode(entry.name))
+                    and (pattern.startswith(".") or not entry.name.startswith(b"."))
+                )
+    except OSError as error:
+        if error.errno not in _NO_MATCH:
+            raise
+    return found
+
+
+async def _exists(link: Link, path: bytes) -> bool:
+    try:
+        await link.send(fs.Lookup(path, follow=False))
+    except OSError as error:
+        if error.errno not in _NO_MATCH:
+            raise
+        return False
+    return True

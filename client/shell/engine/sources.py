@@ -1,0 +1,89 @@
+"""Where lines come from, and with them the answers to a command's questions."""
+
+import asyncio
+import errno
+import os
+from collections import deque
+from collections.abc import Iterable
+
+from client.script import Line, ScriptReader
+
+STANDARD_INPUT = 0
+
+
+class Typed:
+    """Commands given with -c, or at the prompt. Questions go to the terminal, if there is one."""
+
+    def __init__(self, commands: Iterable[str]) -> None:
+        self.lines = deque(Line(number, text) for number, text in enumerate(commands, 1))
+        self.has_person = os.isatty(STANDARD_INPUT)
+        self._passwords: Script | None = None
+
+    def read_at_hand(self) -> bool:
+        """Add to `lines` whatever has arrived. False if nothing has."""
+        return False
+
+    async def wait(self) -> bool:
+        """Wait until more has arrived. False at the end."""
+        return False
+
+    async def password(self, prompt: str) -> str:
+        """Never the next -c, since any user of the machine can read a command line."""
+        if self.has_person:
+            from client.shell.terminal.questions import ask_hidden
+
+            return await ask_hidden(prompt)
+        self._passwords = self._passwords or Script(STANDARD_INPUT)
+        return await self._passwords.password(prompt)
+
+
+class Script:
+    """A file or pipe. It is asked no questions, and a password is its next line."""
+
+    has_person = False
+
+    def __init__(self, descriptor: int) -> None:
+        self.lines: deque[Line] = deque()
+        self._descriptor = descriptor
+        self._reader = ScriptReader(descriptor)
+
+    def read_at_hand(self) -> bool:
+        if self._reader.ended or not self._reader.at_hand():
+            return False
+        self.lines.extend(self._reader.read())
+        return True
+
+    async def wait(self) -> bool:
+        if self._reader.ended:
+            return False
+        if not self._reader.at_hand():
+            loop, readable = asyncio.get_running_loop(), asyncio.Event()
+            was_blocking = os.get_blocking(self._descriptor)
+            loop.add_reader(self._descriptor, readable.set)
+            # uvloop has just changed a flag that other processes share with us.
+            os.set_blocking(self._descriptor, was_blocking)
+            try:
+                await readable.wait()
+            finally:
+                loop.remove_reader(self._descriptor)
+        return True
+
+    async def password(self, prompt: str) -> str:
+        while not self.lines:
+            if not self.read_at_hand() and not await self.wait():
+                advice = "put it on the next line of standard input, or in $PLATTERFS_PASSWORD"
+                raise OSError(errno.ENOKEY, f"a password is needed: {advice}")
+        line = self.lines.popleft()
+        if line.problem:
+            raise OSError(errno.EILSEQ, line.problem)
+        return line.text
+
+
+Source = Typed | Script
+
+
+def open_script(path: str | bytes) -> int:
+    """A descriptor for `Script`."""
+    if os.path.isdir(path):
+        raise OSError(errno.EISDIR, "is a directory, not a script", path)
+    return os.open(path, os.O_RDONLY)

@@ -1,0 +1,1 @@
+"""What a person at a terminal gets. Importing this is slow, so a script never does."""

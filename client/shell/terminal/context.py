@@ -1,0 +1,60 @@
+"""What each word of a half-typed line is. Completion, highlighting and the toolbar all ask here."""
+
+from typing import NamedTuple
+
+from client.api import decode
+from client.shell.language.declaration import Command, Kind, Operand, find_command
+from client.shell.language.words import Token, Word, scan
+
+COMMAND = Operand("COMMAND", Kind.COMMAND, False, False)
+OPTION = Operand("OPTION", Kind.WORD, True, True)
+_REDIRECTED = Operand("NAME", Kind.PATH, False, False)
+
+
+class Part(NamedTuple):
+    token: Token
+    command: Command | None
+    """The command that it names or belongs to, if that is known."""
+    operand: Operand | None
+    """None for a word that the command has no place for."""
+
+
+def parts_of(line: str, start: int = 0) -> list[Part]:
+    """If the line ends between words, the last part is the empty word that would come next."""
+    tokens = list(scan(line, start))
+    end = tokens[-1].end if tokens else start
+    if not line[end:].strip() and (end < len(line) or not tokens):
+        tokens.append(Token(len(line), len(line), Word(), False))
+    if not tokens:
+        return []
+    command = find_command(decode(tokens[0].word)) if tokens[0].word else None
+    parts = [Part(tokens[0], command, COMMAND)]
+    if command is None:
+        return parts + [Part(token, None, None) for token in tokens[1:]]
+    if command.takes_rest:
+        return parts + _up_to_rest(line, command, tokens)
+    operands = list(command.operands)
+    awaited: Operand | None = None
+    for token in tokens[1:]:
+        word, operand = token.word, awaited
+        if word.redirects:
+            awaited = _REDIRECTED
+        elif awaited:
+            awaited = None
+        elif command.options and word.startswith(b"-") and not word.quoted:
+            operand, awaited = OPTION, command.options.get(decode(word))
+        elif operands:
+            operand = operands[0] if operands[0].repeats else operands.pop(0)
+        parts.append(Part(token, command, operand))
+    return parts
+
+
+def _up_to_rest(line: str, command: Command, tokens: list[Token]) -> list[Part]:
+    *leading, rest = command.operands
+    pairs = zip(tokens[1:], leading, strict=False)
+    parts = [Part(token, command, operand) for token, operand in pairs]
+    if len(tokens) <= len(leading) or (start := tokens[len(leading)].end + 1) > len(line):
+        return parts
+    if rest.placeholder.startswith("COMMAND"):
+        return parts + parts_of(line, start)
+    return [*parts, Part(Token(start, len(line), Word(), False), command, rest)]

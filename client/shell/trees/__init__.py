@@ -1,0 +1,1 @@
+"""Work on whole directory trees, pipelined and in bounded memory."""
