@@ -26,6 +26,7 @@ MAX_NAME_BYTES = 255
 MAX_PATH_BYTES = 4096
 MAX_SYMLINK_HOPS = 40
 MAX_FILE_BYTES = 1 << 62
+MAX_LINKS = (1 << 32) - 1
 MAX_PAGE_ENTRIES = 1024
 MAX_XATTR_BYTES = 128 << 10
 """All the extended attributes of one file together."""

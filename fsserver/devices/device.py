@@ -14,6 +14,8 @@ Span = tuple[int, int]
 Extent = tuple[int, bytes]
 """A first sector, and whole sectors of data."""
 
+COUNTERS = ("requests", "sectors_read", "sectors_written", "flushes", "seek_distance", "head")
+
 
 class Device(ABC):
     """Calls may overlap in time. Each takes any number of spans or extents, of any length."""
@@ -21,6 +23,9 @@ class Device(ABC):
     geometry: Geometry
     exclusive: bool = True
     """Whether the device itself keeps other writers out. If not, the volume must guard itself."""
+    boot_id: bytes = b""
+    foreign_writes: int = 0
+    """Writes by others since the start that `boot_id` names, where the device counts them."""
 
     @abstractmethod
     async def read(self, spans: Sequence[Span]) -> list[bytes]:
@@ -40,7 +45,7 @@ class Device(ABC):
 
     @abstractmethod
     async def stats(self, *, reset: bool = False) -> dict[str, int]:
-        """`requests`, `sectors_read`, `sectors_written`, `flushes`, `seek_distance` and `head`."""
+        """At least the COUNTERS."""
 
     @abstractmethod
     async def park(self) -> None:
@@ -49,3 +54,39 @@ class Device(ABC):
     @abstractmethod
     async def close(self) -> None:
         """Let go of the disk. This does not flush."""
+
+    async def watch(self, sectors: Sequence[int]) -> None:  # noqa: B027
+        """Name the sectors that any other user of the volume would change, for after an outage."""
+
+
+class Layered(Device):
+    """A device that adds something to another, and passes the rest on."""
+
+    def __init__(self, inner: Device) -> None:
+        self.inner = inner
+        self.geometry = inner.geometry
+        self.exclusive = inner.exclusive
+
+    async def read(self, spans: Sequence[Span]) -> list[bytes]:
+        return await self.inner.read(spans)
+
+    async def write(self, extents: Sequence[Extent]) -> None:
+        await self.inner.write(extents)
+
+    async def flush(self) -> None:
+        await self.inner.flush()
+
+    async def is_blank(self) -> bool:
+        return await self.inner.is_blank()
+
+    async def stats(self, *, reset: bool = False) -> dict[str, int]:
+        return await self.inner.stats(reset=reset)
+
+    async def park(self) -> None:
+        await self.inner.park()
+
+    async def close(self) -> None:
+        await self.inner.close()
+
+    async def watch(self, sectors: Sequence[int]) -> None:
+        await self.inner.watch(sectors)

@@ -1,0 +1,3 @@
+from fsserver.cli.server import main
+
+main()

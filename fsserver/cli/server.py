@@ -1,0 +1,153 @@
+"""platterfs-server: the file-system server."""
+
+import asyncio
+import logging
+import signal
+from functools import partial
+from pathlib import Path
+from urllib.parse import unquote
+
+import click
+import uvloop
+
+from fsserver.devices.nbd import NbdDisk
+from fsserver.devices.reconnecting import OUTAGE_S, Connect, Reconnecting
+from fsserver.devices.remote import RemoteDisk
+from fsserver.format.block import BLOCK_BYTES
+from fsserver.service.listener import claim_socket, serving
+from fsserver.service.state import Service
+from fsserver.storage.store import Settings
+from protocol import program
+from protocol.disk import DEFAULT_PORT
+from protocol.errors import error_message
+from protocol.security import client_tls, read_secret
+from protocol.units import parse_address, parse_size
+
+_NBD_SCHEME = "nbd://"
+_NBD_PORT = 10809
+
+log = logging.getLogger(__name__)
+
+
+def _parse_mode(text: str) -> int:
+    if not 3 <= len(text) <= 4 or text.strip("01234567") or int(text, 8) > 0o777:
+        raise ValueError(f"{text!r} is not a mode: write three octal digits, as in 660")
+    return int(text, 8)
+
+
+def _parse_cache_size(text: str) -> int:
+    if (size := parse_size(text)) < BLOCK_BYTES:
+        raise ValueError(f"{text!r} is less than one block: the least is 4K")
+    return size
+
+
+@click.command(context_settings=program.SETTINGS)
+@click.option(
+    "--disk",
+    default=f"127.0.0.1:{DEFAULT_PORT}",
+    show_default=True,
+    metavar="ADDRESS",
+    help="HOST:PORT of a disk server, or nbd://HOST:PORT[/EXPORT].",
+)
+@click.option(
+    "--socket",
+    "socket_path",
+    required=True,
+    envvar="PLATTERFS_SOCKET",
+    type=click.Path(path_type=Path),
+    help="The Unix socket to serve on (or $PLATTERFS_SOCKET).",
+)
+@click.option(
+    "--socket-mode",
+    default="600",
+    show_default=True,
+    type=program.Parsed("mode", _parse_mode),
+    help="Who may connect.",
+)
+@click.option("--secret-file", type=click.Path(path_type=Path), help="The disk server's secret.")
+@click.option(
+    "--tls-ca", type=click.Path(path_type=Path), help="Use TLS, and trust this certificate."
+)
+@click.option(
+    "--cache-size",
+    type=program.Parsed("size", _parse_cache_size),
+    help="Memory for the block cache.  [default: 64M]",
+)
+@click.option("--cache-blocks", type=click.IntRange(1), help="The cache's size in blocks instead.")
+@click.option("--write-through", is_flag=True, help="Write each change home before answering.")
+@click.option(
+    "--allocator",
+    type=click.Choice(["groups", "first-fit"]),
+    default="groups",
+    show_default=True,
+    help="Place files near their directory, or in the first free space.",
+)
+@click.option(
+    "--disk-timeout",
+    type=click.FloatRange(0),
+    default=OUTAGE_S,
+    show_default=True,
+    metavar="SECONDS",
+    help="How long to wait for a lost disk to return.",
+)
+@program.version_option
+def command(
+    disk: str,
+    socket_path: Path,
+    socket_mode: int,
+    secret_file: Path | None,
+    tls_ca: Path | None,
+    cache_size: int | None,
+    cache_blocks: int | None,
+    write_through: bool,
+    allocator: str,
+    disk_timeout: float,
+) -> int:
+    """Serve the file system on a disk to clients on a Unix socket. A blank disk is formatted."""
+    if cache_size and cache_blocks:
+        raise click.UsageError("give --cache-size or --cache-blocks, not both")
+    try:
+        connect = _connector(disk, secret_file, tls_ca)
+    except ValueError as error:
+        raise click.BadParameter(str(error), param_hint="--disk") from None
+    settings = Settings(
+        cache_size or Settings.cache_bytes, cache_blocks, write_through, allocator == "first-fit"
+    )
+    program.start_logging()
+    return uvloop.run(_serve(connect, disk_timeout, settings, socket_path, socket_mode))
+
+
+def _connector(disk: str, secret_file: Path | None, tls_ca: Path | None) -> Connect:
+    if not disk.startswith(_NBD_SCHEME):
+        secret = read_secret(secret_file) if secret_file else None
+        tls = client_tls(tls_ca) if tls_ca else None
+        return partial(RemoteDisk.connect, *parse_address(disk), secret=secret, tls=tls)
+    if secret_file or tls_ca:
+        raise ValueError("--secret-file and --tls-ca do not apply to an NBD export")
+    address, _, export = disk.removeprefix(_NBD_SCHEME).partition("/")
+    if ":" not in address.rpartition("]")[2]:
+        address += f":{_NBD_PORT}"
+    return partial(NbdDisk.connect, *parse_address(address), unquote(export))
+
+
+async def _serve(
+    connect: Connect, outage_s: float, settings: Settings, socket_path: Path, socket_mode: int
+) -> int:
+    stop = asyncio.Event()
+    for number in (signal.SIGTERM, signal.SIGINT):
+        asyncio.get_running_loop().add_signal_handler(number, stop.set)
+    with claim_socket(socket_path, socket_mode) as bound:
+        service = await Service.attach(await Reconnecting.open(connect, outage_s), settings)
+        try:
+            async with serving(service, bound):
+                print(f"ready {socket_path}", flush=True)
+                await stop.wait()
+        except OSError as error:
+            log.error("stopped without closing the volume: %s", error_message(error))
+            return program.EXIT_FAILED
+    log.info("stopped, with everything on the disk")
+    return 0
+
+
+def main() -> None:
+    program.run(command, "platterfs-server")

@@ -1,0 +1,126 @@
+"""What is free: a bitmap block for each cylinder group, and a table of the groups for each zone.
+
+Beside its bit, each block has a tag that says whether it holds slices or inodes and how much room
+is left in it. The table sums the tags up, so that finding room never scans the disk.
+"""
+
+from array import array
+from dataclasses import dataclass
+from typing import Self
+
+from bitarray import bitarray
+
+from fsserver.format.block import Block, Layout
+
+MAX_GROUP_BLOCKS = 3584
+MAX_ZONE_GROUPS = 1000
+
+TAG_INODES = 0x80
+TAG_SLICED = 0x40
+TAG_ORPHAN = 0x20
+"""With TAG_INODES: one of the block's inodes has no links."""
+TAG_ROOM = 0x1F
+"""The longest run of free slices in a sliced block; 1 if an inode block has a free slot."""
+
+GROUP_HAS_BITMAP = 1
+"""Until this is set the group is empty, and its bitmap block has never been written."""
+GROUP_INODE_ROOM = 2
+GROUP_ORPHANS = 4
+"""These two may be set when they no longer hold, but are never clear when they do."""
+
+BITMAP = Layout(blocks="I", used=f"{MAX_GROUP_BLOCKS // 8}s", tags=f"{MAX_GROUP_BLOCKS}s")
+TABLE = Layout(
+    groups="I",
+    next_generation="I",
+    inodes="q",
+    files="q",
+    small_files="q",
+    file_bytes="Q",
+    file_blocks="q",
+    sliced_blocks="q",
+    used_slices="q",
+)
+TABLE_ENTRY = Layout(free_blocks="H", slice_room="B", flags="B")
+COUNTS = [field.name for field in TABLE.fields[2:]]
+
+
+@dataclass(slots=True)
+class Bitmap(Block):
+    KIND = b"BMAP"
+    used: bitarray
+    tags: bytearray
+
+    @classmethod
+    def empty(cls, blocks: int, fixed_blocks: int) -> Self:
+        used = bitarray(blocks, endian="little")
+        used[:fixed_blocks] = 1
+        return cls(used, bytearray(blocks))
+
+    @classmethod
+    def unpack(cls, body: bytes, number: int) -> Self:
+        blocks, bits, tags = BITMAP.unpack_from(body)
+        if blocks > MAX_GROUP_BLOCKS:
+            raise ValueError("it covers too many blocks")
+        return cls(bitarray(bits, endian="little")[:blocks], bytearray(tags[:blocks]))
+
+    def pack(self) -> bytes:
+        return BITMAP.pack(len(self.used), self.used.tobytes(), self.tags)
+
+    def copy(self) -> Self:
+        return type(self)(self.used.copy(), self.tags.copy())
+
+
+@dataclass(slots=True)
+class GroupTable(Block):
+    """The counts cover the inodes and sliced blocks that lie in this zone."""
+
+    KIND = b"GTAB"
+    free_blocks: "array[int]"
+    slice_room: bytearray
+    """For each group, at least the longest run of free slices in it."""
+    flags: bytearray
+    total_free: int
+    """The sum of `free_blocks`. It is not stored."""
+    next_generation: int
+    inodes: int = 0
+    files: int = 0
+    small_files: int = 0
+    file_bytes: int = 0
+    file_blocks: int = 0
+    sliced_blocks: int = 0
+    used_slices: int = 0
+
+    @classmethod
+    def empty(cls, free_blocks: list[int], next_generation: int) -> Self:
+        room, flags = bytearray(len(free_blocks)), bytearray(len(free_blocks))
+        return cls(array("H", free_blocks), room, flags, sum(free_blocks), next_generation)
+
+    @classmethod
+    def unpack(cls, body: bytes, number: int) -> Self:
+        groups, *counts = TABLE.unpack_from(body)
+        if not 1 <= groups <= MAX_ZONE_GROUPS:
+            raise ValueError("impossible number of groups")
+        entries = body[TABLE.size : TABLE.size + groups * TABLE_ENTRY.size]
+        free, room, flags = zip(*TABLE_ENTRY.iter_unpack(entries), strict=True)
+        return cls(array("H", free), bytearray(room), bytearray(flags), sum(free), *counts)
+
+    def pack(self) -> bytes:
+        counts = (getattr(self, name) for name in COUNTS)
+        entries = map(TABLE_ENTRY.pack, self.free_blocks, self.slice_room, self.flags)
+        return TABLE.pack(len(self.flags), self.next_generation, *counts) + b"".join(entries)
+
+    def copy(self) -> Self:
+        return type(self)(
+            self.free_blocks[:],
+            self.slice_room.copy(),
+            self.flags.copy(),
+            self.total_free,
+            self.next_generation,
+            self.inodes,
+            self.files,
+            self.small_files,
+            self.file_bytes,
+            self.file_blocks,
+            self.sliced_blocks,
+            self.used_slices,
+        )

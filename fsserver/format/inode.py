@@ -1,0 +1,201 @@
+"""Inodes: one slice each, in blocks of their own. An inode's number is its slice's address."""
+
+import stat
+from dataclasses import dataclass
+from typing import Self
+
+from fsserver.format.block import Block, Layout
+from fsserver.format.filemap import MapNode
+from fsserver.format.slices import (
+    MAX_SLICED_BYTES,
+    SLICE_BYTES,
+    SLICE_HEADER,
+    SLICES_PER_BLOCK,
+    slices_for,
+    unpack_used,
+)
+from protocol.fs import MAX_FILE_BYTES, MAX_PATH_BYTES
+
+ROOT_ROOM = 48
+INTERNAL = 1
+"""A flag: the inode serves the file system itself, and is not in the visible tree."""
+
+FILE_TYPES = {
+    stat.S_IFREG,
+    stat.S_IFDIR,
+    stat.S_IFLNK,
+    stat.S_IFIFO,
+    stat.S_IFSOCK,
+    stat.S_IFCHR,
+    stat.S_IFBLK,
+}
+
+INODE = Layout(
+    mode="H",
+    map_levels="B",
+    map_entries="B",
+    flags="I",
+    generation="I",
+    links="I",
+    uid="I",
+    gid="I",
+    size="Q",
+    atime_ns="q",
+    mtime_ns="q",
+    ctime_ns="q",
+    birthtime_ns="q",
+    parent_or_device="Q",
+    xattrs="Q",
+    root=f"{ROOT_ROOM}s",
+)
+PLAIN_ROOT = Layout(start="Q", goal="I")
+"""What `root` holds when `map_levels` is 0. Otherwise it holds the entries of the map's root."""
+
+_FREE_SLOT = bytes(SLICE_BYTES)
+
+
+@dataclass(slots=True)
+class Inode:
+    number: int
+    mode: int
+    flags: int
+    generation: int
+    links: int
+    """Names that lead here. With none, the inode is an orphan."""
+    uid: int
+    gid: int
+    size: int
+    """Bytes, or a directory's entries."""
+    atime_ns: int
+    mtime_ns: int
+    ctime_ns: int
+    birthtime_ns: int
+    parent_or_device: int = 0
+    xattrs: int = 0
+    """The internal inode that holds the extended attributes, or 0."""
+    start: int = 0
+    """A small file's first slice, or the block of a directory's root node, or 0."""
+    goal: int = 0
+    """The block near which a directory's next file should go. Only a hint."""
+    map: MapNode | None = None
+
+    @property
+    def block(self) -> int:
+        return self.number // SLICES_PER_BLOCK
+
+    @property
+    def type(self) -> int:
+        return self.mode & 0o170000
+
+    @property
+    def is_directory(self) -> bool:
+        return self.mode & 0o170000 == stat.S_IFDIR
+
+    @property
+    def is_user_file(self) -> bool:
+        """Whether the volume's file statistics count it."""
+        return self.mode & 0o170000 == stat.S_IFREG and not self.flags & INTERNAL
+
+    @classmethod
+    def unpack(cls, body: bytes, offset: int, number: int) -> Self:
+        mode, levels, count, *fields, root = INODE.unpack_from(body, offset)
+        inode = cls(number, mode, *fields)
+        if levels:
+            inode.map = MapNode.unpack_entries(levels - 1, count, root)
+        else:
+            inode.start, inode.goal = PLAIN_ROOT.unpack_from(root)
+        if not inode._is_possible():
+            raise ValueError(f"inode {number} has an impossible type, size or place")
+        return inode
+
+    def _is_possible(self) -> bool:
+        kind = self.type
+        if kind == stat.S_IFDIR:
+            return self.map is None
+        if kind == stat.S_IFLNK and not 0 < self.size < MAX_PATH_BYTES:
+            return False
+        if kind not in (stat.S_IFREG, stat.S_IFLNK):
+            return kind in FILE_TYPES and not (self.size or self.start or self.map)
+        if self.map:
+            return self.size == self.map.length <= MAX_FILE_BYTES
+        if not self.size:
+            return not self.start
+        first = self.start % SLICES_PER_BLOCK
+        fits = 0 < first <= SLICES_PER_BLOCK - slices_for(self.size)
+        return fits and self.size <= MAX_SLICED_BYTES
+
+    def pack(self) -> bytes:
+        if self.map:
+            levels, count = self.map.height + 1, len(self.map.entries)
+            root = self.map.pack_entries()
+        else:
+            levels, count, root = 0, 0, PLAIN_ROOT.pack(self.start, self.goal)
+        return INODE.pack(
+            self.mode, levels, count, self.flags, self.generation, self.links, self.uid, self.gid,
+            self.size, self.atime_ns, self.mtime_ns, self.ctime_ns, self.birthtime_ns,
+            self.parent_or_device, self.xattrs, root,
+        )  # fmt: skip
+
+    def copy(self) -> "Inode":
+        return Inode(
+            self.number, self.mode, self.flags, self.generation, self.links, self.uid, self.gid,
+            self.size, self.atime_ns, self.mtime_ns, self.ctime_ns, self.birthtime_ns,
+            self.parent_or_device, self.xattrs, self.start, self.goal, self.map,
+        )  # fmt: skip
+
+
+class InodeBlock(Block):
+    """Laid out like a sliced block: a header slice, then 31 slots."""
+
+    __slots__ = ("_private", "slots", "used")
+    KIND = b"INOD"
+
+    def __init__(self, used: int = 1, slots: list[Inode | None] | None = None) -> None:
+        self.used = used
+        self.slots = slots or [None] * SLICES_PER_BLOCK
+        self._private = 0  # A bit for each inode that no other copy of this block shares.
+
+    @classmethod
+    def unpack(cls, body: bytes, number: int) -> Self:
+        block = cls(unpack_used(body))
+        for slot in range(1, SLICES_PER_BLOCK):
+            if block.used >> slot & 1:
+                offset = SLICE_HEADER.size + (slot - 1) * SLICE_BYTES
+                block.slots[slot] = Inode.unpack(body, offset, number * SLICES_PER_BLOCK + slot)
+        return block
+
+    def pack(self) -> bytes:
+        slots = [inode.pack() if inode else _FREE_SLOT for inode in self.slots[1:]]
+        return SLICE_HEADER.pack(self.used) + b"".join(slots)
+
+    def copy(self) -> Self:
+        return type(self)(self.used, self.slots.copy())
+
+    def memory_bytes(self) -> int:
+        return 15_000
+
+    def inodes(self) -> list[Inode]:
+        return [inode for inode in self.slots if inode]
+
+    def free_slot(self) -> int:
+        """The first free slot, or SLICES_PER_BLOCK if there is none."""
+        return (~self.used & (self.used + 1)).bit_length() - 1
+
+    def add(self, inode: Inode) -> None:
+        slot = inode.number % SLICES_PER_BLOCK
+        self.slots[slot] = inode
+        self.used |= 1 << slot
+        self._private |= 1 << slot
+
+    def remove(self, slot: int) -> None:
+        self.slots[slot] = None
+        self.used &= ~(1 << slot)
+
+    def edit(self, slot: int) -> Inode:
+        """The inode in `slot`, to change in place without touching other copies of the block."""
+        inode = self.slots[slot]
+        assert inode is not None
+        if not self._private >> slot & 1:
+            self._private |= 1 << slot
+            inode = self.slots[slot] = inode.copy()
+        return inode

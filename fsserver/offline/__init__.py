@@ -1,0 +1,1 @@
+"""The offline tools: making, checking and repairing an image."""

@@ -1,0 +1,176 @@
+"""The operations on names: list, create, link, remove and rename."""
+
+import errno
+import stat
+from contextlib import suppress
+
+from fsserver.format.block import Damaged
+from fsserver.format.directory import entry_inode, entry_type
+from fsserver.format.inode import FILE_TYPES, Inode
+from fsserver.format.slices import SLICES_PER_BLOCK
+from fsserver.operations import access, entries, paths
+from fsserver.operations.attributes import describe
+from fsserver.operations.paths import Place
+from fsserver.operations.session import Session
+from fsserver.storage.transaction import Transaction
+from fsserver.structures import contents, directories, inodes
+from protocol import fs
+
+Entry = tuple[bytes, int, int, fs.Stat | None]
+
+
+def list_page(txn: Transaction, session: Session, request: fs.List) -> tuple[list[Entry], bool]:
+    directory = paths.resolve(txn, session, request.path, request.at)
+    if not directory.is_directory:
+        raise paths.not_a_directory()
+    paths.require_access(session, directory, request.path, request.at, access.READ)
+    found = directories.page(txn, directory, request.after, request.limit + 1)
+    page = [(name, entry_inode(value), entry_type(value)) for name, value in found[: request.limit]]
+    stats: dict[int, fs.Stat] = {}
+    if request.stat and access.allows(session, directory, access.ENTER):
+        txn.need({number // SLICES_PER_BLOCK for _, number, _ in page})
+        for _, number, _ in page:
+            with suppress(Damaged):  # Its neighbours can still be listed.
+                stats[number] = describe(session, inodes.load(txn, number))
+    return [(*entry, stats.get(entry[1])) for entry in page], len(found) > request.limit
+
+
+def create(txn: Transaction, session: Session, request: fs.Create) -> fs.Stat:
+    mode, kind = request.mode, stat.S_IFMT(request.mode)
+    if kind not in FILE_TYPES:
+        raise OSError(errno.EINVAL, f"mode {mode:o} has no file type")
+    if kind == stat.S_IFLNK:
+        paths.check_path(request.target)
+        if not request.target:
+            raise OSError(errno.ENOENT, "a symbolic link needs a target")
+        mode = kind | 0o777
+    place = paths.locate(txn, session, request.path, request.at, follow=False)
+    inode = create_at(txn, session, place, mode, request.owner)
+    if kind == stat.S_IFLNK:
+        contents.splice(txn, inode, 0, 0, request.target)
+    elif kind in (stat.S_IFCHR, stat.S_IFBLK):
+        access.require_superuser(session, "make a device node")
+        inode.parent_or_device = request.device
+    return describe(session, inode)
+
+
+def create_at(
+    txn: Transaction, session: Session, place: Place, mode: int, owner: fs.Owner = None
+) -> Inode:
+    directory = free_name(session, place, for_directory=stat.S_ISDIR(mode))
+    if owner:
+        access.require_superuser(session, "create a file for somebody else")
+    uid, gid = owner or (access.require_login(session),) * 2
+    if directory.mode & stat.S_ISGID:
+        gid = directory.gid
+        mode = mode | stat.S_ISGID if stat.S_ISDIR(mode) else access.grantable(session, mode, gid)
+    return entries.create(txn, directory, place.name, mode, uid, gid)
+
+
+def free_name(session: Session, place: Place, *, for_directory: bool = False) -> Inode:
+    """The directory in which the caller may take this name."""
+    if place.inode:
+        raise _taken()
+    if place.ends_in_slash and not for_directory:
+        raise OSError(errno.ENOENT, "no such directory")
+    access.require(session, place.parent(), access.WRITE)
+    return place.parent()
+
+
+def link(txn: Transaction, session: Session, request: fs.Link) -> fs.Stat:
+    inode = paths.resolve(txn, session, request.path, request.at, follow=False)
+    place = paths.locate(txn, session, request.new_path, request.new_at, follow=False)
+    directory = free_name(session, place)
+    if inode.is_directory:
+        raise OSError(errno.EPERM, "a directory cannot have a hard link")
+    if not inode.links:
+        raise OSError(errno.ENOENT, "the file has been removed")
+    if inode.links >= fs.MAX_LINKS:
+        raise OSError(errno.EMLINK, f"a file can have at most {fs.MAX_LINKS} names")
+    inode = inodes.set_links(txn, inode, inode.links + 1)
+    entries.attach(txn, directory, place.name, inode)
+    return describe(session, inode)
+
+
+def readlink(txn: Transaction, session: Session, request: fs.Readlink) -> bytes:
+    inode = paths.resolve(txn, session, request.path, request.at, follow=False)
+    if inode.type != stat.S_IFLNK:
+        raise OSError(errno.EINVAL, "not a symbolic link")
+    return contents.read(txn, inode)
+
+
+def unlink(txn: Transaction, session: Session, request: fs.Unlink) -> None:
+    place = paths.locate(txn, session, request.path, request.at, follow=False)
+    inode = place.existing()
+    if place.directory:
+        access.require_removable(session, place.directory, inode)
+    _check_removable_as(inode, is_directory=False)
+    entries.detach(txn, place.parent(), place.name, inode)
+    entries.drop_link(txn, session.open_files, inode)
+
+
+def rmdir(txn: Transaction, session: Session, request: fs.Rmdir) -> None:
+    place = paths.locate(txn, session, request.path, request.at, follow=False)
+    inode, parent = place.existing(), place.parent()
+    access.require_removable(session, parent, inode)
+    _check_removable_as(inode, is_directory=True)
+    entries.detach(txn, parent, place.name, inode)
+    entries.drop_link(txn, session.open_files, inode)
+    if session.cwd == (inode.number, inode.generation):
+        txn.on_success.append(lambda: setattr(session, "cwd", (parent.number, parent.generation)))
+
+
+def rename(txn: Transaction, session: Session, request: fs.Rename) -> None:
+    source = paths.locate(txn, session, request.path, request.at, follow=False)
+    target = paths.locate(txn, session, request.new_path, request.new_at, follow=False)
+    moved = source.existing()
+    other = target.existing() if request.exchange else target.inode
+    if other and not request.replace:
+        raise _taken()
+    old_parent, new_parent = source.parent(), target.parent()
+    if target.ends_in_slash and not moved.is_directory and not request.exchange:
+        raise paths.not_a_directory()
+    if other and other.number == moved.number:
+        return
+
+    _check_movable(txn, session, old_parent, moved, new_parent)
+    if other is None:
+        access.require(session, new_parent, access.WRITE)
+        entries.detach(txn, old_parent, source.name, moved)
+        entries.attach(txn, new_parent, target.name, moved)
+    elif request.exchange:
+        _check_movable(txn, session, new_parent, other, old_parent)
+        entries.substitute(txn, old_parent, source.name, moved, other)
+        entries.substitute(txn, new_parent, target.name, other, moved)
+    else:
+        access.require_removable(session, new_parent, other)
+        _check_removable_as(other, is_directory=moved.is_directory)
+        entries.detach(txn, old_parent, source.name, moved)
+        entries.substitute(txn, new_parent, target.name, other, moved)
+        entries.drop_link(txn, session.open_files, other)
+
+
+def _check_movable(
+    txn: Transaction, session: Session, parent: Inode, moved: Inode, destination: Inode
+) -> None:
+    changes_parent = moved.is_directory and destination.number != parent.number
+    ancestors = set()
+    while changes_parent and destination.number not in ancestors:  # The root is its own parent.
+        if destination.number == moved.number:
+            raise OSError(errno.EINVAL, "a directory cannot move into itself")
+        ancestors.add(destination.number)
+        destination = paths.parent_of(txn, destination)
+    access.require_removable(session, parent, moved)
+    if changes_parent:
+        access.require(session, moved, access.WRITE)  # Its `..` changes.
+
+
+def _check_removable_as(inode: Inode, *, is_directory: bool) -> None:
+    if inode.is_directory != is_directory:
+        raise paths.not_a_directory() if is_directory else OSError(errno.EISDIR, "is a directory")
+    if is_directory and inode.start:
+        raise OSError(errno.ENOTEMPTY, "the directory is not empty")
+
+
+def _taken() -> OSError:
+    return OSError(errno.EEXIST, "the name already exists")

@@ -1,0 +1,155 @@
+"""From a path to an inode. Every way to a file leads through here, and is checked on the way."""
+
+import errno
+import stat
+from typing import NamedTuple
+
+from fsserver.format.block import Damaged
+from fsserver.format.directory import entry_inode
+from fsserver.format.inode import Inode
+from fsserver.operations import access
+from fsserver.operations.session import Session
+from fsserver.storage.transaction import Transaction
+from fsserver.structures import contents, directories, inodes
+from protocol.fs import MAX_NAME_BYTES, MAX_PATH_BYTES, MAX_SYMLINK_HOPS, At
+
+
+class Place(NamedTuple):
+    """Where a path ends."""
+
+    directory: Inode | None
+    """None if the path does not end in a name of its own: it is empty, `/`, `.` or `..`."""
+    name: bytes
+    inode: Inode | None
+    """None if the name is free."""
+    ends_in_slash: bool = False
+
+    def existing(self) -> Inode:
+        if self.inode is None:
+            raise _missing()
+        return self.inode
+
+    def parent(self) -> Inode:
+        """The directory that holds the name, for an operation that changes it."""
+        if self.directory is None:
+            if self.name == b"/":
+                raise OSError(errno.EBUSY, "the root directory cannot be moved or removed")
+            raise OSError(errno.EINVAL, "give its own name, not . or ..")
+        return self.directory
+
+
+def locate(txn: Transaction, session: Session, path: bytes, at: At, *, follow: bool) -> Place:
+    """`follow` applies to a symbolic link at the end. Those on the way are always followed."""
+    if not path:
+        if at is None:
+            raise OSError(errno.ENOENT, "the name is empty")
+        return Place(None, b"", _origin(txn, session, at))
+    check_path(path)
+    directory = root(txn) if path.startswith(b"/") else _origin(txn, session, at)
+    ends_in_slash = path.endswith(b"/")
+    pending = _names_last_first(path)
+    hops = 0
+    while pending:
+        name = pending.pop()
+        inode = _step(txn, session, directory, name)
+        if inode and (pending or follow) and inode.type == stat.S_IFLNK:
+            hops += 1
+            if hops > MAX_SYMLINK_HOPS:
+                raise OSError(errno.ELOOP, "too many levels of symbolic links")
+            target = contents.read(txn, inode)
+            ends_in_slash |= not pending and target.endswith(b"/")
+            pending += _names_last_first(target)
+            directory = root(txn) if target.startswith(b"/") else directory
+        elif not pending:
+            if ends_in_slash and inode and not inode.is_directory:
+                raise not_a_directory()
+            return Place(None if name in (b".", b"..") else directory, name, inode, ends_in_slash)
+        elif inode:
+            directory = inode
+        else:
+            raise _missing()
+    return Place(None, b"/", directory)
+
+
+def resolve(
+    txn: Transaction, session: Session, path: bytes, at: At, *, follow: bool = True
+) -> Inode:
+    return locate(txn, session, path, at, follow=follow or path.endswith(b"/")).existing()
+
+
+def require_access(session: Session, inode: Inode, path: bytes, at: At, wanted: int) -> None:
+    """Through a handle, what counts is how it was opened. Otherwise it is the mode."""
+    if path or not isinstance(at, int):
+        access.require(session, inode, wanted)
+    elif session.handle(at).access & wanted != wanted:
+        purpose = "reading" if wanted == access.READ else "writing"
+        raise OSError(errno.EBADF, f"the file is not open for {purpose}")
+
+
+def root(txn: Transaction) -> Inode:
+    return inodes.load(txn, txn.superblock.root_inode)
+
+
+def parent_of(txn: Transaction, directory: Inode) -> Inode:
+    parent = inodes.load(txn, directory.parent_or_device)
+    if not parent.is_directory:
+        raise Damaged(directory.block, f"the parent of inode {directory.number} is no directory")
+    return parent
+
+
+def child_of(txn: Transaction, directory: Inode, name: bytes) -> Inode | None:
+    value = directories.lookup(txn, directory, name)
+    return None if value is None else inodes.load(txn, entry_inode(value))
+
+
+def working_directory(txn: Transaction, session: Session) -> Inode:
+    inode = inodes.find(txn, *session.cwd) if session.cwd else None
+    if inode is None or not inode.links:
+        raise OSError(errno.ENOENT, "the working directory has been removed; cd to another")
+    return inode
+
+
+def check_path(path: bytes) -> None:
+    if len(path) >= MAX_PATH_BYTES:
+        raise OSError(errno.ENAMETOOLONG, f"a path must be under {MAX_PATH_BYTES} bytes")
+    if b"\0" in path:
+        raise OSError(errno.EINVAL, "a name cannot hold a NUL byte")
+
+
+def not_a_directory() -> OSError:
+    return OSError(errno.ENOTDIR, "not a directory")
+
+
+def _origin(txn: Transaction, session: Session, at: At) -> Inode:
+    if at is None:
+        return working_directory(txn, session)
+    if isinstance(at, int):
+        return inodes.load(txn, session.handle(at).inode)
+    inode = inodes.find(txn, *session.identity_of(at))
+    if inode is None or not (inode.links or inode.number in session.open_files.handles):
+        raise OSError(errno.ESTALE, "the file has been removed")
+    return inode
+
+
+def _step(txn: Transaction, session: Session, directory: Inode, name: bytes) -> Inode | None:
+    if not directory.is_directory:
+        raise not_a_directory()
+    if not directory.links:
+        raise _missing()
+    access.require(session, directory, access.ENTER)
+    if name == b".":
+        return directory
+    if name == b"..":
+        return parent_of(txn, directory)
+    if len(name) > MAX_NAME_BYTES:
+        cause = f"a name has {len(name)} bytes, and may have at most {MAX_NAME_BYTES}"
+        raise OSError(errno.ENAMETOOLONG, cause)
+    return child_of(txn, directory, name)
+
+
+def _names_last_first(path: bytes) -> list[bytes]:
+    return [name for name in path.split(b"/")[::-1] if name]
+
+
+def _missing() -> OSError:
+    return OSError(errno.ENOENT, "no such file or directory")

@@ -1,0 +1,55 @@
+"""The requests that are one transaction each, and the function that performs each."""
+
+from collections.abc import Callable
+from typing import Any
+
+from fsserver.operations import access, attributes, cwd, files, names, usage, xattrs
+from fsserver.operations.session import Session
+from fsserver.storage.transaction import Transaction
+from protocol import fs
+from protocol.errors import error_message, printable
+from protocol.schema import Request
+
+OPERATIONS: dict[type[Request], Callable[[Transaction, Session, Any], Any]] = {
+    fs.Chdir: cwd.change,
+    fs.Lookup: attributes.lookup,
+    fs.List: names.list_page,
+    fs.Create: names.create,
+    fs.Link: names.link,
+    fs.Readlink: names.readlink,
+    fs.Unlink: names.unlink,
+    fs.Rmdir: names.rmdir,
+    fs.Rename: names.rename,
+    fs.Open: files.open_file,
+    fs.Stage: files.stage,
+    fs.Close: files.close,
+    fs.Read: files.read,
+    fs.Write: files.write,
+    fs.Replace: files.replace,
+    fs.Insert: files.insert,
+    fs.DeleteRange: files.delete_range,
+    fs.Setattr: attributes.set_attributes,
+    fs.SetLevel: attributes.set_level,
+    fs.Getxattr: xattrs.get,
+    fs.Listxattr: xattrs.list_names,
+    fs.Setxattr: xattrs.put,
+    fs.Statfs: usage.statfs,
+}
+
+_MAX_SHOWN_BYTES = 300
+
+
+def perform(session: Session, request: Request, txn: Transaction) -> tuple[Any, list[int]]:
+    """The request's result, and the orphans that it leaves to be freed."""
+    access.require_login(session)
+    return OPERATIONS[type(request)](txn, session, request), txn.orphans
+
+
+def naming(request: Request, error: OSError) -> OSError:
+    """The error, with the paths that the request named in front of its cause."""
+    given = filter(None, (getattr(request, "path", None), getattr(request, "new_path", None)))
+    shown = " -> ".join(
+        printable(path[:_MAX_SHOWN_BYTES]) + ("..." if path[_MAX_SHOWN_BYTES:] else "")
+        for path in given
+    )
+    return OSError(error.errno, f"{shown}: {error_message(error)}") if shown else error

@@ -1,0 +1,101 @@
+"""Opening a volume, running requests on it, and freeing its orphans."""
+
+import asyncio
+import errno
+import logging
+from contextlib import suppress
+from functools import partial
+from typing import Any, Self
+
+from fsserver.format.block import SECTORS_PER_BLOCK, Damaged
+from fsserver.format.superblock import State, Superblock
+from fsserver.operations.session import Identity, Session
+from fsserver.operations.table import naming, perform
+from fsserver.storage.disk import Disk
+from fsserver.storage.journal import Journal
+from fsserver.storage.label import Label, format_disk
+from fsserver.storage.store import Settings, Store
+from fsserver.storage.transaction import Stall, Transaction
+from fsserver.structures import inodes, orphans
+from protocol.errors import error_message
+from protocol.schema import Request
+
+log = logging.getLogger(__name__)
+
+
+class Volume:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.root: Identity = (store.superblock.root_inode, 0)
+
+    @classmethod
+    async def format(cls, disk: Disk, settings: Settings) -> Self:
+        await disk.device.watch([])
+        return await cls._start(disk, await format_disk(disk), settings)
+
+    @classmethod
+    async def open(cls, disk: Disk, label: Label, settings: Settings) -> Self:
+        """Finish whatever a crash cut short: a format, the log, the freeing of orphans."""
+        superblock = label.superblock
+        if superblock.state == State.FORMATTING:
+            log.info("finishing an interrupted format")
+            return await cls.format(disk, settings)
+        if superblock.state == State.REPAIRING:
+            raise OSError(errno.EIO, "a repair was interrupted: run platterfs-fsck --repair again")
+        if label.damaged is not None:
+            log.warning("rewriting the superblock in block %d from the other", label.damaged)
+            await disk.write_span(label.damaged, superblock.encode())
+        volume = await cls._start(disk, superblock, settings)
+        await volume.free_listed_orphans()
+        return volume
+
+    @classmethod
+    async def _start(cls, disk: Disk, superblock: Superblock, settings: Settings) -> Self:
+        journal = Journal(disk, superblock)
+        if commits := (await journal.recover()).commits:
+            log.info("recovered %d commits from the log", commits)
+        markers = [superblock.marker_block(zone) for zone in range(superblock.zones)]
+        await disk.device.watch([block * SECTORS_PER_BLOCK for block in (0, *markers)])
+        return cls(await Store.open(disk, superblock, journal, settings))
+
+    async def execute(self, session: Session, request: Request, stall: Stall | None = None) -> Any:
+        """Run one request of `table.OPERATIONS` to its end."""
+        try:
+            result, left = await self.store.run(partial(perform, session, request), stall)
+        except OSError as error:
+            raise naming(request, error) from None
+        await self.settle(left)
+        return result
+
+    async def settle(self, left: list[int]) -> None:
+        """What remains to do after a transaction, before it is answered."""
+        await self.free_orphans(left)
+        if self.store.settings.write_through and not self.store.committer.failure:
+            await self.store.committer.checkpoint()
+
+    async def free_orphans(self, numbers: list[int]) -> None:
+        """One that cannot be freed stays listed, for the next start or for fsck."""
+        while numbers:
+            number = numbers.pop()
+            try:
+                numbers += await self.store.run(partial(_free_step, number))
+            except OSError as error:
+                log.warning("cannot free inode %d: %s", number, error_message(error))
+            if numbers:
+                await asyncio.sleep(0)  # Other clients run between the steps.
+
+    async def free_listed_orphans(self) -> None:
+        """Only before the first client: until then no orphan is open."""
+        run = self.store.run
+        for zone in range(self.store.superblock.zones):
+            with suppress(Damaged):
+                for group in await run(partial(inodes.groups_with_orphans, zone=zone)):
+                    listed = partial(inodes.orphans_in, group=group)
+                    await self.free_orphans(await run(listed))
+                    if not await run(listed):
+                        await run(partial(inodes.note_no_orphans, group=group))
+
+
+def _free_step(number: int, txn: Transaction) -> list[int]:
+    gone = orphans.free_step(txn, inodes.load(txn, number))
+    return txn.orphans if gone else [*txn.orphans, number]

@@ -1,0 +1,1 @@
+"""The service: connections, logins and dispatch."""

@@ -1,0 +1,70 @@
+"""The requests about the volume and the disk as a whole."""
+
+import errno
+
+from fsserver.format.block import SECTORS_PER_BLOCK
+from fsserver.operations import access, paths, usage
+from fsserver.service.state import Peer
+from protocol import fs
+
+
+async def sync(peer: Peer, request: fs.Sync) -> None:
+    if peer.service.has_volume:
+        await peer.service.volume.store.committer.sync()
+
+
+async def drop_caches(peer: Peer, request: fs.DropCaches) -> None:
+    access.require_login(peer)
+    await peer.service.volume.store.drop_caches()
+
+
+async def stats(peer: Peer, request: fs.Stats) -> dict[str, int | float]:
+    access.require_login(peer)
+    store = peer.service.volume.store
+    cache = store.cache
+    disk = await store.disk.device.stats(reset=request.reset)
+    if request.reset:
+        cache.hits = cache.misses = store.committer.commits = 0
+    return await store.run(usage.figures) | {
+        "cache_hits": cache.hits,
+        "cache_misses": cache.misses,
+        "cache_hit_rate": cache.hits / max(cache.hits + cache.misses, 1),
+        "commits": store.committer.commits,
+        "disk_requests": disk["requests"],
+        "sectors_read": disk["sectors_read"],
+        "sectors_written": disk["sectors_written"],
+        "flushes": disk["flushes"],
+        "seek_distance": disk["seek_distance"],
+    }
+
+
+async def format_disk(peer: Peer, request: fs.Format) -> None:
+    access.require_superuser(peer, "format the disk")
+    service = peer.service
+    if not request.force:
+        if not service.has_volume:
+            raise OSError(errno.ENOTEMPTY, "the disk holds something that is not PlatterFS")
+        if (await service.volume.store.run(paths.root)).size:
+            raise OSError(errno.ENOTEMPTY, "the disk holds files")
+    await service.format(peer)
+
+
+async def geometry(peer: Peer, request: fs.GetGeometry) -> tuple[int, int]:
+    access.require_superuser(peer, "look at the disk")
+    return peer.service.disk.device.geometry
+
+
+async def read_sector(peer: Peer, request: fs.ReadSector) -> bytes:
+    access.require_superuser(peer, "look at the disk")
+    service = peer.service
+    cylinders, sectors = service.disk.device.geometry
+    if request.cylinder >= cylinders or request.sector >= sectors:
+        have = f"cylinders 0 to {cylinders - 1} and sectors 0 to {sectors - 1}"
+        raise OSError(errno.EINVAL, f"no such sector: the disk has {have}")
+    sector = request.cylinder * sectors + request.sector
+    if service.has_volume:
+        committer = service.volume.store.committer
+        if committer.find(sector // SECTORS_PER_BLOCK) and not committer.failure:
+            await committer.checkpoint()
+    service.disk.head = sector // SECTORS_PER_BLOCK
+    return (await service.disk.device.read([(sector, 1)]))[0]

@@ -1,0 +1,66 @@
+"""The requests about who a client is: hello, login, logout and passwords."""
+
+import errno
+from functools import partial
+
+from fsserver.operations import access, accounts
+from fsserver.service.state import Peer
+from fsserver.storage.transaction import Transaction
+from protocol import VERSION, fs
+
+
+async def hello(peer: Peer, request: fs.Hello) -> dict[str, object]:
+    """A later client is told our version, and speaks that."""
+    if not request.version:
+        raise OSError(errno.EPROTONOSUPPORT, "protocol versions start at 1")
+    if peer.trusted and not peer.greeted:
+        try:
+            await login(peer, fs.Login(fs.SUPERUSER))
+        except OSError:
+            peer.become(None, None)  # Logging in again will say why.
+    peer.greeted = True
+    return {"version": fs.VERSION, "server": VERSION, "uid": peer.uid}
+
+
+async def login(peer: Peer, request: fs.Login) -> None:
+    uid, service = request.uid, peer.service
+    accounts.check_uid(uid)
+    if uid == fs.SUPERUSER and peer.trusted and not service.has_volume:
+        peer.become(uid, None)
+        return
+    volume = service.volume
+    hashed = await volume.store.run(partial(accounts.password_hash, uid=uid))
+    if hashed:
+        if request.password is None:
+            raise OSError(errno.ENOKEY, f"user {uid} has a password")
+        await service.passwords.check(peer.os_uid, uid, hashed, request.password)
+    elif not peer.trusted:
+        cause = f"user {uid} has no password, so only the server's own system user may log in to it"
+        raise OSError(errno.EACCES, f"permission denied: {cause}")
+    home = await volume.store.run(partial(accounts.find_or_make_home, uid=uid))
+    await volume.settle(peer.become(uid, home, fs.home_of(uid)))
+
+
+async def logout(peer: Peer, request: fs.Logout) -> None:
+    if left := peer.become(None, None):
+        await peer.service.volume.settle(left)
+
+
+async def whoami(peer: Peer, request: fs.Whoami) -> int | None:
+    return peer.uid
+
+
+async def passwd(peer: Peer, request: fs.Passwd) -> None:
+    own = access.require_login(peer)
+    uid = own if request.uid is None else request.uid
+    accounts.check_uid(uid)
+    if uid != own:
+        access.require_superuser(peer, "set another user's password")
+    volume = peer.service.volume
+    hashed = await peer.service.passwords.hash(request.password) if request.password else None
+
+    def store(txn: Transaction) -> list[int]:
+        accounts.set_password_hash(txn, uid, hashed)
+        return txn.orphans
+
+    await volume.settle(await volume.store.run(store))

@@ -1,0 +1,145 @@
+"""What all connections share: the disk, the volume on it, and the tasks at work on them."""
+
+import asyncio
+import errno
+import logging
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any, Self
+
+from fsserver.devices.device import Device
+from fsserver.format.superblock import Superblock
+from fsserver.operations.session import OpenFiles, Session
+from fsserver.operations.volume import Volume
+from fsserver.service.passwords import Passwords
+from fsserver.storage.disk import Disk
+from fsserver.storage.guard import Guarded
+from fsserver.storage.label import read_label
+from fsserver.storage.store import Settings
+from protocol.errors import error_message
+
+NOT_OURS = "the disk does not hold PlatterFS; the superuser can erase and format it with f"
+
+log = logging.getLogger(__name__)
+
+
+class Peer(Session):
+    """A session, and the operating-system user at the other end of its socket."""
+
+    def __init__(self, service: "Service", os_uid: int, *, trusted: bool) -> None:
+        super().__init__(service.open_files)
+        self.service = service
+        self.os_uid = os_uid
+        self.trusted = trusted
+        """Whether that user could read the image anyway, and so needs no password to begin."""
+        self.greeted = False
+
+
+class Service:
+    def __init__(self, device: Guarded, settings: Settings) -> None:
+        self.disk = Disk(device)
+        self.open_files = OpenFiles()
+        self.passwords = Passwords()
+        self.peers: set[Peer] = set()
+        self.paused = False
+        """While this is set, no request starts."""
+        self._device = device
+        self._settings = settings
+        self._volume: Volume | None = None
+        self._no_volume = NOT_OURS
+        self._tasks: set[asyncio.Task[None]] = set()
+        self._after_pause: list[Callable[[], None]] = []
+
+    @classmethod
+    async def attach(cls, device: Device, settings: Settings) -> Self:
+        """Open the volume, or format a blank disk. Any other disk is left untouched."""
+        service = cls(device if isinstance(device, Guarded) else Guarded(device), settings)
+        try:
+            await service._open()
+        except BaseException:
+            await service._device.close()
+            raise
+        return service
+
+    @property
+    def has_volume(self) -> bool:
+        return self._volume is not None
+
+    @property
+    def volume(self) -> Volume:
+        if self._volume is None:
+            raise OSError(errno.ENODEV, self._no_volume)
+        return self._volume
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> None:
+        """Tasks are never cancelled: a client that leaves cannot cut a commit short."""
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    def when_unpaused(self, action: Callable[[], None]) -> None:
+        if self.paused:
+            self._after_pause.append(action)
+        else:
+            action()
+
+    async def format(self, by: Peer) -> None:
+        """Nothing else runs meanwhile, and no handle or directory of the old volume survives."""
+        if self.paused:
+            raise OSError(errno.EBUSY, "the disk is being formatted, or the server is stopping")
+        Superblock.plan(self._device.geometry)  # A disk that is too small is refused untouched.
+        try:
+            await self._pause()
+            await self._replace_volume()
+        finally:
+            for peer in self.peers:
+                kept = peer.uid if peer.trusted or peer is by else None
+                root = self._volume.root if self._volume else None
+                peer.become(kept, root if peer is by or peer.cwd_path == b"/" else None)
+            self.paused = False
+            waiting, self._after_pause = self._after_pause, []
+            for action in waiting:
+                asyncio.get_running_loop().call_soon(self.when_unpaused, action)
+
+    async def close(self) -> None:
+        """Finish the requests under way, and leave everything on the disk."""
+        try:
+            while self._tasks:  # A format among them would lift the pause.
+                await self._pause()
+            self.paused = True
+            if self._volume:
+                for peer in list(self.peers):
+                    await self._volume.free_orphans(peer.become(None, None))
+                await self._volume.store.close()
+        finally:
+            await self._device.close()
+
+    async def _open(self) -> None:
+        if not (await read_label(self.disk) or await self._device.is_blank()):
+            log.warning("%s", NOT_OURS)
+            return
+        Superblock.plan(self._device.geometry)  # A disk that is too small is refused untouched.
+        await self._device.claim()
+        if label := await read_label(self.disk):  # Its last holder may have changed it.
+            self._volume = await Volume.open(self.disk, label, self._settings)
+        else:
+            log.info("formatting a blank disk")
+            self._volume = await Volume.format(self.disk, self._settings)
+
+    async def _pause(self) -> None:
+        self.paused = True
+        while others := self._tasks - {asyncio.current_task()}:
+            await asyncio.wait(others)
+
+    async def _replace_volume(self) -> None:
+        await self._device.claim()
+        old, self._volume = self._volume, None
+        if old:
+            with suppress(OSError):  # Formatting is one way out of a volume that cannot be written.
+                await old.store.close()
+        try:
+            self._volume = await Volume.format(self.disk, self._settings)
+        except OSError as error:
+            self._no_volume = f"formatting failed ({error_message(error)}); try f again"
+            raise
+        log.info("the disk has been formatted")

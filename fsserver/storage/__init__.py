@@ -1,0 +1,1 @@
+"""Storage: transactions, the block cache and the journal, over a device."""

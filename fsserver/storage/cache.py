@@ -1,0 +1,80 @@
+"""The block cache: a hash table in LRU order, which holds the newest version of what it holds.
+
+Dropping any block is always safe, since a changed block also stays with its commit until it is
+home. File data has an LRU list of its own, so that a streamed file cannot push out the metadata.
+"""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+
+from fsserver.format.block import BLOCK_BYTES, Block
+
+Value = Block | bytes
+"""A decoded block, or else file data or a block that nobody has decoded yet."""
+
+
+class Cache:
+    def __init__(self, capacity_bytes: int, *, count_blocks: bool = False) -> None:
+        """With `count_blocks`, a block weighs 4 KiB, whatever memory its decoded form takes."""
+        self.capacity_bytes = capacity_bytes
+        self.hits = 0
+        self.misses = 0
+        self._count_blocks = count_blocks
+        self._data: OrderedDict[int, bytes] = OrderedDict()
+        self._metadata: OrderedDict[int, Block] = OrderedDict()
+        self._metadata_bytes = 0
+
+    def __contains__(self, number: int) -> bool:
+        return number in self._metadata or number in self._data
+
+    def __len__(self) -> int:
+        return len(self._metadata) + len(self._data)
+
+    def get(self, number: int) -> Value | None:
+        block = self._metadata.get(number)
+        if block is not None:
+            self._metadata.move_to_end(number)
+            return block
+        data = self._data.get(number)
+        if data is not None:
+            self._data.move_to_end(number)
+        return data
+
+    def update(self, blocks: Mapping[int, Value]) -> None:
+        data, metadata = self._data, self._metadata
+        for number, value in blocks.items():
+            if number in metadata:
+                self._metadata_bytes -= self._weight(metadata.pop(number))
+            elif number in data:
+                del data[number]
+            if isinstance(value, bytes):
+                data[number] = value
+            else:
+                metadata[number] = value
+                self._metadata_bytes += self._weight(value)
+        self._evict()
+
+    def discard(self, number: int) -> None:
+        if number in self._metadata:
+            self._metadata_bytes -= self._weight(self._metadata.pop(number))
+        else:
+            self._data.pop(number, None)
+
+    def clear(self) -> None:
+        self._data.clear()
+        self._metadata.clear()
+        self._metadata_bytes = 0
+
+    def _weight(self, block: Block) -> int:
+        return BLOCK_BYTES if self._count_blocks else block.memory_bytes()
+
+    def _evict(self) -> None:
+        """Data gives way first, down to a quarter of the cache."""
+        data, capacity = self._data, self.capacity_bytes
+        if self._metadata_bytes + len(data) * BLOCK_BYTES <= capacity:
+            return
+        data_room = max(capacity - self._metadata_bytes, capacity // 4) // BLOCK_BYTES
+        for _ in range(len(data) - data_room):
+            data.popitem(last=False)
+        while self._metadata_bytes + len(data) * BLOCK_BYTES > capacity:
+            self._metadata_bytes -= self._weight(self._metadata.popitem(last=False)[1])

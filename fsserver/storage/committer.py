@@ -1,0 +1,173 @@
+"""Group commit: finished transactions gather in a batch, and one commit covers the whole batch.
+
+While a batch is on its way to the disk, the next one fills. A freed block is held back from reuse
+until the checkpoint after its commit: from then on no crash can need it and no replay land on it.
+"""
+
+import asyncio
+import errno
+import logging
+from collections.abc import Coroutine
+from contextlib import suppress
+from typing import Any
+
+from bitarray import bitarray
+
+from fsserver.format.block import BLOCK_BYTES
+from fsserver.format.log import commit_capacity
+from fsserver.format.superblock import Superblock
+from fsserver.storage.cache import Value
+from fsserver.storage.journal import Journal
+from protocol.errors import error_message
+
+COMMIT_DELAY_S = 0.5
+"""A change that nobody syncs starts its commit after this long."""
+MAX_LOGGED_BLOCKS = 2048
+"""Bounds the memory of blocks that wait to go home."""
+_FEW_FRESH_BLOCKS = 64
+
+log = logging.getLogger(__name__)
+
+
+class Batch:
+    """Changes that will be committed together."""
+
+    def __init__(self) -> None:
+        self.blocks: dict[int, Value] = {}
+        self.fresh: set[int] = set()
+        """Those of `blocks` that this batch allocated."""
+        self.freed: list[range] = []
+        self.closed = asyncio.Event()
+
+
+class Committer:
+    def __init__(self, journal: Journal, superblock: Superblock, dirty_blocks: int) -> None:
+        """A commit starts once a batch has `dirty_blocks`, and writers wait until it has."""
+        self.journal = journal
+        self.running = Batch()
+        self.dirty_blocks = dirty_blocks
+        self.log_capacity = commit_capacity(superblock.log_blocks)
+        self.held: dict[int, bitarray] = {}
+        """For each cylinder group, the free blocks that may not be reused yet."""
+        self.failure: str | None = None
+        """Why the volume is read-only."""
+        self.commits = 0
+        self._superblock = superblock
+        self._committing = Batch()
+        self._held_blocks = 0
+        self._turn = asyncio.Lock()
+        self._timer: asyncio.TimerHandle | None = None
+        self._started: Batch | None = None
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def find(self, number: int) -> Value | None:
+        """The newest version of a block, if that is not at home yet."""
+        return (
+            self.running.blocks.get(number)
+            or self._committing.blocks.get(number)
+            or self.journal.logged.get(number)
+        )
+
+    def check_writable(self) -> None:
+        if self.failure:
+            raise OSError(errno.EROFS, f"the volume is read-only: {self.failure}")
+
+    def add(self, blocks: dict[int, Value], fresh: set[int], freed: list[range]) -> None:
+        batch = self.running
+        batch.blocks.update(blocks)
+        batch.fresh |= fresh
+        if freed:
+            batch.freed += freed
+            self._hold(freed)
+        if len(batch.blocks) >= self.dirty_blocks:
+            self.start_commit()
+        elif self._timer is None:
+            self._timer = asyncio.get_running_loop().call_later(COMMIT_DELAY_S, self.start_commit)
+
+    def start_commit(self) -> None:
+        """Commit the running batch in the background."""
+        if self._started is not self.running:
+            self._started = self.running
+            task = asyncio.create_task(self._commit_unattended(self.running))
+            self._tasks.add(task)
+            task.add_done_callback(self._tasks.discard)
+
+    async def sync(self, batch: Batch | None = None) -> None:
+        """Return once `batch`, by default every change so far, is durable."""
+        batch = batch or self.running
+        async with self._turn:
+            self.check_writable()
+            if batch is self.running and batch.blocks:
+                await self._or_turn_read_only(self._commit())
+
+    async def checkpoint(self, *, closing: bool = False) -> None:
+        """Commit, and write everything home."""
+        await self.sync()
+        async with self._turn:
+            self.check_writable()
+            if self.journal.commits or self.held or closing:
+                await self._or_turn_read_only(self._checkpoint(closing=closing))
+
+    def stop(self, cause: str) -> None:
+        """Write no more. What is not durable by now never will be."""
+        self.failure = self.failure or cause
+        self.running.closed.set()
+        if self._timer:
+            self._timer.cancel()
+
+    async def _commit_unattended(self, batch: Batch) -> None:
+        with suppress(OSError):  # It is logged, and every later change or sync reports it.
+            await self.sync(batch)
+
+    async def _or_turn_read_only(self, writing: Coroutine[Any, Any, None]) -> None:
+        """After a failed write or flush nobody knows what the disk holds, so writing stops."""
+        try:
+            await writing
+        except Exception as error:
+            cause = error_message(error) if isinstance(error, OSError) else repr(error)
+            self.stop(f"writing to the disk failed ({cause}); restart the server to recover")
+            log.error("the volume is now read-only: %s", self.failure)
+            self.check_writable()
+
+    async def _commit(self) -> None:
+        batch = self._committing = self.running
+        self.running = Batch()
+        batch.closed.set()
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
+
+        volume_id = self._superblock.volume_id
+        blocks = {
+            number: value if isinstance(value, bytes) else value.encode(volume_id, number)
+            for number, value in batch.blocks.items()
+        }
+        # A few fresh blocks ride in the log, which saves a seek and a flush. Many go there once.
+        few = min(_FEW_FRESH_BLOCKS, self.log_capacity // 4)
+        in_log = len(batch.fresh) <= few and len(blocks) <= self.log_capacity
+        fresh = {} if in_log else {number: blocks.pop(number) for number in batch.fresh}
+        await self.journal.commit(blocks, fresh)
+        self._committing = Batch()
+        self.commits += 1
+
+        much_held = self._held_blocks > self._superblock.blocks // 8
+        if much_held or len(self.journal.logged) > MAX_LOGGED_BLOCKS:
+            await self._checkpoint()
+
+    async def _checkpoint(self, *, closing: bool = False) -> None:
+        await self.journal.checkpoint(closing=closing)
+        self.held, self._held_blocks = {}, 0
+        self._hold(self.running.freed)
+
+    def _hold(self, freed: list[range]) -> None:
+        for blocks in freed:
+            group, first = divmod(blocks.start, self._superblock.group_blocks)
+            if group not in self.held:
+                self.held[group] = bitarray(len(self._superblock.blocks_of(group)), endian="little")
+            self.held[group][first : first + len(blocks)] = 1
+            self._held_blocks += len(blocks)
+
+
+def dirty_blocks_for(cache_bytes: int) -> int:
+    """A quarter of the cache, within 1 to 16 MiB."""
+    return min(max(cache_bytes // 4, 1 << 20), 16 << 20) // BLOCK_BYTES

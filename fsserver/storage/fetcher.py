@@ -1,0 +1,130 @@
+"""Brings missing blocks from the disk, and pins them until those who asked have run again.
+
+A block is fetched once, however many wait for it. A fetch never replaces a version that was
+written while it was under way.
+"""
+
+import asyncio
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+
+from fsserver.format.block import BLOCK_BYTES
+from fsserver.format.superblock import Superblock
+from fsserver.storage.cache import Cache, Value
+from fsserver.storage.disk import Disk
+
+REGION_BLOCKS = 256
+REGION_MISSES = 4
+"""After this many misses a region is read whole: by then they have cost as much as that will."""
+_MAX_COUNTED_REGIONS = 1024
+_MAX_FETCHES_AHEAD = 4
+
+
+class Fetch:
+    def __init__(self, numbers: Iterable[int]) -> None:
+        self.blocks: dict[int, Value | None] = dict.fromkeys(numbers)
+        """None until the block arrives, or somebody writes it."""
+        self.users = 1
+        """The read itself, and each transaction that waits for it."""
+        self.task: asyncio.Task[OSError | None]
+
+
+class Fetcher:
+    def __init__(
+        self,
+        disk: Disk,
+        superblock: Superblock,
+        cache: Cache,
+        find_dirty: Callable[[int], Value | None],
+    ) -> None:
+        self._disk = disk
+        self._superblock = superblock
+        self._cache = cache
+        self._find_dirty = find_dirty
+        self._pins: dict[int, Fetch] = {}
+        self._under_way: set[Fetch] = set()
+        self._region_misses: Counter[int] = Counter()
+
+    def find(self, number: int) -> Value | None:
+        fetch = self._pins.get(number)
+        return fetch.blocks[number] if fetch else None
+
+    async def fetch(self, numbers: list[int], pins: set[Fetch], *, read_around: bool) -> None:
+        """Wait for the blocks, and add what pins them to `pins`."""
+        own = self._start(numbers)
+        needed = set(filter(None, map(self._pins.get, numbers)))
+        for fetch in needed - pins:
+            fetch.users += 1
+            pins.add(fetch)
+        if read_around:
+            self._count_miss(numbers[0] // REGION_BLOCKS)
+        for fetch in needed:
+            error = await asyncio.shield(fetch.task)
+            if error and fetch is own:  # Another's may have failed on a block that we do not need.
+                raise error
+
+    def read_ahead(self, numbers: list[int]) -> None:
+        """Start on blocks that nobody waits for yet, if the cache can keep them."""
+        fits = len(numbers) * BLOCK_BYTES <= self._cache.capacity_bytes // 8
+        if fits and len(self._under_way) < _MAX_FETCHES_AHEAD:
+            self._start(numbers)
+
+    def unpin(self, fetch: Fetch) -> None:
+        fetch.users -= 1
+        if not fetch.users:
+            self._let_go(fetch)
+
+    def overtake(self, blocks: Mapping[int, Value], dropped: list[int]) -> None:
+        """Take note of newer versions, and of freed blocks."""
+        if not self._pins:
+            return
+        for number in dropped:
+            if fetch := self._pins.pop(number, None):
+                del fetch.blocks[number]
+        for number in blocks.keys() & self._pins.keys():
+            self._pins[number].blocks[number] = blocks[number]
+
+    async def settle(self) -> None:
+        """Wait for the reads under way, and forget where misses have fallen."""
+        await asyncio.gather(*(asyncio.shield(fetch.task) for fetch in self._under_way))
+        self._region_misses.clear()
+
+    def _count_miss(self, region: int) -> None:
+        if len(self._region_misses) > _MAX_COUNTED_REGIONS:
+            self._region_misses.clear()
+        self._region_misses[region] += 1
+        if self._region_misses[region] >= REGION_MISSES:
+            del self._region_misses[region]
+            first = region * REGION_BLOCKS
+            end = min(first + REGION_BLOCKS, self._superblock.blocks)
+            self.read_ahead(list(range(first, end)))
+
+    def _start(self, numbers: list[int]) -> Fetch | None:
+        cache, pins, find_dirty = self._cache, self._pins, self._find_dirty
+        absent = [n for n in numbers if n not in cache and n not in pins and not find_dirty(n)]
+        if not absent:
+            return None
+        fetch = Fetch(absent)
+        pins.update(dict.fromkeys(absent, fetch))
+        self._under_way.add(fetch)
+        fetch.task = asyncio.create_task(self._read(fetch))
+        return fetch
+
+    async def _read(self, fetch: Fetch) -> OSError | None:
+        try:
+            raw = await self._disk.read(fetch.blocks)
+        except OSError as error:
+            self._let_go(fetch)
+            return error
+        finally:
+            self._under_way.discard(fetch)
+        arrived = {number: raw[number] for number, value in fetch.blocks.items() if value is None}
+        fetch.blocks.update(arrived)
+        self._cache.update(arrived)
+        self.unpin(fetch)
+        return None
+
+    def _let_go(self, fetch: Fetch) -> None:
+        for number in fetch.blocks:
+            del self._pins[number]
+        fetch.blocks = {}

@@ -1,0 +1,151 @@
+"""The store runs transactions: each takes effect whole, in one step, or not at all."""
+
+import errno
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Self, TypeVar
+
+from fsserver.format.block import BLOCK_BYTES, Damaged
+from fsserver.format.groups import GroupTable
+from fsserver.format.superblock import Superblock
+from fsserver.storage.cache import Cache, Value
+from fsserver.storage.committer import Committer, dirty_blocks_for
+from fsserver.storage.disk import Disk
+from fsserver.storage.fetcher import Fetch, Fetcher
+from fsserver.storage.journal import Journal
+from fsserver.storage.transaction import BatchFull, Miss, SpaceHeld, Stall, Transaction
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Settings:
+    cache_bytes: int = 64 << 20
+    cache_blocks: int | None = None
+    """If given, the cache holds this many blocks, in place of `cache_bytes`."""
+    write_through: bool = False
+    first_fit: bool = False
+
+
+class Store:
+    def __init__(
+        self, disk: Disk, superblock: Superblock, journal: Journal, settings: Settings
+    ) -> None:
+        self.disk = disk
+        self.superblock = superblock
+        self.settings = settings
+        if settings.cache_blocks is None:
+            self.cache = Cache(settings.cache_bytes)
+        else:
+            self.cache = Cache(settings.cache_blocks * BLOCK_BYTES, count_blocks=True)
+        self.committer = Committer(journal, superblock, dirty_blocks_for(self.cache.capacity_bytes))
+        self.fetcher = Fetcher(disk, superblock, self.cache, self.committer.find)
+        self.table_blocks = [superblock.table_block(zone) for zone in range(superblock.zones)]
+        self.tables: dict[int, Value] = {}
+        """By block number. A damaged one stays undecoded, and fails whoever needs it."""
+        self.retired: set[int] = set()
+        """Inode blocks freed since the start. A client may still name an inode in one."""
+        self.observers: list[Callable[[Transaction], None]] = []
+        """Each is shown every transaction that has ended, in success or in an error."""
+
+    @classmethod
+    async def open(
+        cls, disk: Disk, superblock: Superblock, journal: Journal, settings: Settings
+    ) -> Self:
+        """`journal` has been recovered."""
+        store = cls(disk, superblock, journal, settings)
+        for number, raw in (await disk.read(store.table_blocks)).items():
+            store.tables[number] = raw
+            with suppress(Damaged):
+                table = GroupTable.decode(raw, superblock.volume_id, number)
+                if len(table.flags) == len(superblock.groups_of(number // superblock.zone_blocks)):
+                    store.tables[number] = table
+        return store
+
+    def attempt(self, operation: Callable[[Transaction], T], missed: set[int] | None = None) -> T:
+        """Run an operation once, without waiting. It may raise a Stall, to be passed to `run`."""
+        transaction = Transaction(self, missed or set())
+        try:
+            result = operation(transaction)
+            if transaction.changed:
+                self._merge(transaction)
+        except OSError:
+            transaction.changed = {}
+            self._count(transaction)
+            raise
+        self._count(transaction)
+        for action in transaction.on_success:
+            action()
+        return result
+
+    async def run(self, operation: Callable[[Transaction], T], stall: Stall | None = None) -> T:
+        """Run an operation to its end, waiting out each stall while other clients go on."""
+        pins: set[Fetch] = set()
+        missed: set[int] = set()
+        try:
+            while True:
+                if isinstance(stall, Miss):
+                    missed.update(stall.numbers)
+                    await self.fetcher.fetch(stall.numbers, pins, read_around=stall.read_around)
+                elif isinstance(stall, BatchFull) and self.committer.running.blocks:
+                    self.committer.start_commit()
+                    await self.committer.running.closed.wait()
+                elif isinstance(stall, SpaceHeld):
+                    await self.committer.checkpoint()
+                try:
+                    return self.attempt(operation, missed)
+                except Stall as raised:
+                    stall = raised.with_traceback(None)  # Its frames hold the whole overlay.
+        finally:
+            for fetch in pins:
+                self.fetcher.unpin(fetch)
+
+    def check_room(self) -> None:
+        """Stall while too much is dirty. A large write asks first, so as not to work in vain."""
+        self.committer.check_writable()
+        if len(self.committer.running.blocks) >= self.committer.dirty_blocks:
+            raise BatchFull
+
+    async def drop_caches(self) -> None:
+        """Write everything home, empty the cache and park the head."""
+        await self.committer.checkpoint()
+        await self.fetcher.settle()
+        self.cache.clear()
+        await self.disk.park()
+
+    async def close(self) -> None:
+        """Write everything home and mark the volume clean."""
+        try:
+            await self.fetcher.settle()
+            await self.committer.checkpoint(closing=True)
+        finally:
+            self.committer.stop("it is closed")
+
+    def _merge(self, transaction: Transaction) -> None:
+        """The moment at which an operation takes effect. Past the checks, nothing can fail."""
+        self.check_room()
+        changed, batch = transaction.changed, self.committer.running
+        to_log = len(changed) - len(transaction.fresh)
+        if to_log + len(batch.blocks) - len(batch.fresh) > self.committer.log_capacity:
+            if batch.blocks:
+                raise BatchFull
+            raise OSError(errno.ENOSPC, "the change is too scattered for the log: make it in parts")
+
+        for number in transaction.dropped:
+            batch.blocks.pop(number, None)
+            batch.fresh.discard(number)
+            self.cache.discard(number)
+        self.committer.add(changed, transaction.fresh, transaction.freed)
+        self.fetcher.overtake(changed, transaction.dropped)
+        cached = changed.copy()
+        for number in self.tables.keys() & changed.keys():
+            self.tables[number] = cached.pop(number)
+        self.cache.update(cached)
+
+    def _count(self, transaction: Transaction) -> None:
+        seen, missed = transaction.seen, transaction.missed
+        self.cache.hits += len(seen.keys() - missed) if missed else len(seen)
+        self.cache.misses += len(missed)
+        for observer in self.observers:
+            observer(transaction)

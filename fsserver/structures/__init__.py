@@ -1,0 +1,1 @@
+"""Structures: allocators, inodes, file maps and directories, as functions of a transaction."""

@@ -1,0 +1,100 @@
+"""Allocates whole blocks, as near a goal as there is room.
+
+A few blocks are kept in reserve for operations that free space, so deleting works on a full disk.
+"""
+
+import errno
+
+from fsserver.format.block import Block, Damaged
+from fsserver.storage.transaction import SpaceHeld, Transaction
+from fsserver.structures import groups
+
+_MAX_RESERVE_BLOCKS = 32
+
+
+def free_blocks(txn: Transaction) -> int:
+    return sum([txn.table(zone).total_free for zone in range(txn.superblock.zones)])
+
+
+def available_blocks(txn: Transaction) -> int:
+    reserve = min(txn.superblock.blocks // 16, _MAX_RESERVE_BLOCKS)
+    return max(free_blocks(txn) - (0 if txn.may_use_reserve else reserve), 0)
+
+
+def allocate(txn: Transaction, near: int, count: int) -> list[range]:
+    """`count` blocks, in as many pieces as it takes. The caller fills them with `put_fresh`."""
+    if available_blocks(txn) < count:
+        raise _full()
+    goal = groups.goal_for(txn, near)
+    pieces: list[range] = []
+    for group, table, index in groups.by_distance(txn, goal):
+        if table.free_blocks[index]:
+            taken = _take_from(txn, group, goal, count)
+            pieces += taken
+            count -= sum(map(len, taken))
+            if not count:
+                return pieces
+    if txn.store.committer.held:
+        raise SpaceHeld
+    raise _full()
+
+
+def place(txn: Transaction, near: int, block: Block) -> int:
+    """Find a home for a new metadata block, and return its number."""
+    number = allocate(txn, near, 1)[0].start
+    txn.put_fresh(number, [block])
+    return number
+
+
+def free(txn: Transaction, first: int, count: int = 1) -> None:
+    superblock = txn.superblock
+    group, start = divmod(first, superblock.group_blocks)
+    if group >= superblock.groups or first <= superblock.bitmap_block(group):
+        raise Damaged(first, "something points at it, outside the space for files")
+    bitmap = groups.edit_bitmap(txn, group)
+    if bitmap.used[start : start + count].count() != count:
+        raise Damaged(first, "it is in use, but marked free")
+    bitmap.used[start : start + count] = 0
+    bitmap.tags[start] = 0
+    _count_free(txn, group, count)
+    txn.release(range(first, first + count))
+
+
+def _take_from(txn: Transaction, group: int, goal: int, count: int) -> list[range]:
+    """Up to `count` blocks: upward from the goal, and then the nearest of those below it."""
+    base = group * txn.superblock.group_blocks
+    taken = txn.unavailable(group, groups.read_bitmap(txn, group).used)
+    size = len(taken)
+    at = min(max(goal - base, 0), size)
+    pieces = []
+    while count and (start := taken.find(0, at)) >= 0:
+        end = taken.find(1, start, start + count)
+        end = end if end >= 0 else min(start + count, size)
+        taken[start:end] = 1
+        pieces.append(range(start, end))
+        count -= end - start
+    while count and (end := taken.find(0, 0, at, right=True) + 1):
+        start = max(taken.find(1, 0, end, right=True) + 1, end - count)
+        taken[start:end] = 1
+        pieces.append(range(start, end))
+        count -= end - start
+    if not pieces:
+        return []
+    pieces.sort(key=lambda piece: piece.start)
+    used = groups.edit_bitmap(txn, group).used
+    for piece in pieces:
+        used[piece.start : piece.stop] = 1
+    _count_free(txn, group, -sum(map(len, pieces)))
+    return [range(base + piece.start, base + piece.stop) for piece in pieces]
+
+
+def _count_free(txn: Transaction, group: int, change: int) -> None:
+    table, index = groups.edit_entry(txn, group)
+    if not 0 <= table.free_blocks[index] + change <= txn.superblock.group_blocks:
+        raise Damaged(txn.superblock.bitmap_block(group), "it disagrees with the group table")
+    table.free_blocks[index] += change
+    table.total_free += change
+
+
+def _full() -> OSError:
+    return OSError(errno.ENOSPC, "no space left on the disk")

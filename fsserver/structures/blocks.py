@@ -1,0 +1,149 @@
+"""The contents of a file that is too large for slices: checked reads, and writes to fresh space.
+
+A block is never overwritten. An edit rewrites the blocks at its edges and takes in a neighbour that
+is partly empty, so any two blocks in a row hold more than one could, and a file stays under twice
+its size.
+"""
+
+import struct
+from typing import NamedTuple
+from zlib import crc32
+
+from fsserver.format.block import BLOCK_BYTES, Damaged, blocks_for
+from fsserver.format.filemap import MAX_RUN_BLOCKS, MapNode, Run
+from fsserver.format.inode import Inode
+from fsserver.storage.transaction import Transaction
+from fsserver.structures import allocator, filemap
+
+
+class _Piece(NamedTuple):
+    """The bytes of the file that one block holds, or as much of a hole as one would."""
+
+    start: int
+    end: int
+    is_hole: bool
+
+    @property
+    def size(self) -> int:
+        return self.end - self.start
+
+
+def read(txn: Transaction, root: MapNode, start: int, end: int) -> bytes:
+    spans = _covering(txn, root, start, end)
+    txn.need(_block_numbers(spans))
+    pieces: list[bytes] = []
+    for offset, run in spans:
+        if not run.block:
+            pieces.append(bytes(run.length))
+            continue
+        blocks = read_run(txn, run)
+        last_start = offset + (len(blocks) - 1) * BLOCK_BYTES
+        blocks[-1] = blocks[-1][: min(end, offset + run.length) - last_start]
+        blocks[0] = blocks[0][max(start - offset, 0) :]
+        pieces += blocks
+    return b"".join(pieces)
+
+
+def read_run(txn: Transaction, run: Run) -> list[bytes]:
+    """The run's blocks, each checked against its checksum."""
+    blocks = txn.read_data(list(range(run.block, run.block + run.data_blocks)))
+    found = _checksums(blocks)
+    if found != run.checksums:
+        first_wrong = next(i for i, byte in enumerate(found) if byte != run.checksums[i])
+        raise Damaged(run.block + first_wrong // 4, "wrong checksum")
+    return blocks
+
+
+def block_numbers(txn: Transaction, root: MapNode, start: int, end: int) -> list[int]:
+    return _block_numbers(_covering(txn, root, start, end))
+
+
+def extend(txn: Transaction, inode: Inode, size_bytes: int) -> None:
+    """Add a hole to the end."""
+    filemap.replace(txn, inode, inode.size, inode.size, lambda _: [Run(size_bytes)])
+
+
+def splice(txn: Transaction, inode: Inode, start: int, end: int, data: bytes) -> list[MapNode]:
+    """Put `data` in place of the bytes from `start` to `end`. Returns the subtrees cut loose."""
+    low, high, only_holes = start, end, not data
+    root = inode.map
+    if root:
+        low, high, in_holes = _widen(txn, root, start, end, len(data))
+        only_holes = only_holes and in_holes
+        if not only_holes and (low, high) != (start, end):
+            txn.need(block_numbers(txn, root, low, start) + block_numbers(txn, root, end, high))
+            data = read(txn, root, low, start) + data + read(txn, root, end, high)
+            start, end = low, high
+    return filemap.replace(txn, inode, start, end, lambda near: _write(txn, near, data))
+
+
+def _widen(
+    txn: Transaction, root: MapNode, start: int, end: int, new_bytes: int
+) -> tuple[int, int, bool]:
+    """The range that has to be rewritten, and whether all that it adds lies in holes."""
+    size = root.length
+    added = []
+    low, high = start, end
+    if start and (left := _piece_at(txn, root, start - 1)).end > start:
+        added.append(left)
+        low = left.start
+    if end < size and (right := _piece_at(txn, root, end)).start < end:
+        added.append(right)
+        high = right.end
+    length = (start - low) + new_bytes + (high - end)
+    if low and (previous := _piece_at(txn, root, low - 1)).size < BLOCK_BYTES:
+        appending = high == size and new_bytes
+        if appending or previous.size + length <= BLOCK_BYTES:
+            added.append(previous)
+            low, length = previous.start, length + previous.size
+    if high < size and length % BLOCK_BYTES:
+        following = _piece_at(txn, root, high)
+        if length % BLOCK_BYTES + following.size <= BLOCK_BYTES:
+            added.append(following)
+            high = following.end
+    return low, high, all(piece.is_hole for piece in added)
+
+
+def _piece_at(txn: Transaction, root: MapNode, offset: int) -> _Piece:
+    ((base, run),) = filemap.runs(txn, root, offset, offset + 1)
+    # In a hole, new blocks line up with the file's own pages.
+    start = offset - (offset - base if run.block else offset) % BLOCK_BYTES
+    return _Piece(max(start, base), min(start + BLOCK_BYTES, base + run.length), not run.block)
+
+
+def _covering(txn: Transaction, root: MapNode, start: int, end: int) -> list[tuple[int, Run]]:
+    """The runs of a range, cut down to the blocks that it touches."""
+    if start >= end:
+        return []
+    spans = []
+    for offset, run in filemap.runs(txn, root, start, end):
+        low, high = max(start - offset, 0), min(end - offset, run.length)
+        if run.block:
+            low -= low % BLOCK_BYTES
+            high = min(blocks_for(high) * BLOCK_BYTES, run.length)
+        spans.append((offset + low, run.part(low, high)))
+    return spans
+
+
+def _block_numbers(spans: list[tuple[int, Run]]) -> list[int]:
+    return [n for _, run in spans for n in range(run.block, run.block + run.data_blocks)]
+
+
+def _write(txn: Transaction, near: int, data: bytes) -> list[Run]:
+    if not data:
+        return []
+    runs = []
+    done = 0
+    for piece in allocator.allocate(txn, near, blocks_for(len(data))):
+        for first in range(piece.start, piece.stop, MAX_RUN_BLOCKS):
+            end = min(done + min(piece.stop - first, MAX_RUN_BLOCKS) * BLOCK_BYTES, len(data))
+            blocks = [data[at : at + BLOCK_BYTES] for at in range(done, end, BLOCK_BYTES)]
+            blocks[-1] = blocks[-1].ljust(BLOCK_BYTES, b"\0")
+            txn.put_fresh(first, blocks)
+            runs.append(Run(end - done, first, _checksums(blocks)))
+            done = end
+    return runs
+
+
+def _checksums(blocks: list[bytes]) -> bytes:
+    return struct.pack(f"<{len(blocks)}I", *map(crc32, blocks))

@@ -1,0 +1,139 @@
+"""A file's bytes, wherever they lie. Up to 31 slices' worth are in slices, and more in blocks.
+
+Every change is a splice: some bytes go, and others come in their place. Functions that change
+contents take an inode from `inodes.edit`.
+"""
+
+import errno
+
+from fsserver.format.block import BLOCK_BYTES
+from fsserver.format.filemap import MapNode
+from fsserver.format.inode import Inode
+from fsserver.format.slices import MAX_SLICED_BYTES, SLICE_BYTES, slices_for
+from fsserver.storage.transaction import Transaction
+from fsserver.structures import blocks, filemap, groups, inodes, slices
+from protocol.fs import MAX_FILE_BYTES
+
+
+def read(txn: Transaction, inode: Inode, offset: int = 0, size: int = MAX_FILE_BYTES) -> bytes:
+    end = min(offset + size, inode.size)
+    if offset >= end:
+        return b""
+    if inode.map:
+        return blocks.read(txn, inode.map, offset, end)
+    return slices.read(txn, inode.start, inode.size)[offset:end]
+
+
+def used_bytes(inode: Inode) -> int:
+    if inode.map:
+        return inode.map.data_blocks * BLOCK_BYTES
+    if inode.is_directory:
+        return BLOCK_BYTES if inode.start else 0
+    return slices_for(inode.size) * SLICE_BYTES
+
+
+def write(txn: Transaction, inode: Inode, offset: int, data: bytes) -> None:
+    if offset > inode.size:
+        truncate(txn, inode, offset)
+    splice(txn, inode, offset, min(offset + len(data), inode.size), data)
+
+
+def truncate(txn: Transaction, inode: Inode, size: int) -> None:
+    _check_size(size)
+    if size <= max(inode.size, MAX_SLICED_BYTES):
+        splice(txn, inode, min(size, inode.size), inode.size, bytes(max(size - inode.size, 0)))
+        return
+    _count(txn, inode, -1)
+    if not inode.map:
+        _move_to_blocks(txn, inode, read(txn, inode))
+    blocks.extend(txn, inode, size - inode.size)
+    _count(txn, inode, +1)
+
+
+def splice(txn: Transaction, inode: Inode, start: int, end: int, data: bytes) -> None:
+    """Put `data` in place of the bytes from `start` to `end`, which lie within the file."""
+    if start == end and not data:
+        return
+    size = inode.size - (end - start) + len(data)
+    _check_size(size)
+    if size <= inode.size and len(data) <= MAX_SLICED_BYTES:
+        txn.may_use_reserve |= size < inode.size
+    else:
+        txn.store.check_room()
+    _count(txn, inode, -1)
+    if inode.map and size > MAX_SLICED_BYTES:
+        _discard(txn, inode, blocks.splice(txn, inode, start, end, data))
+    else:
+        whole = read(txn, inode, 0, start) + data + read(txn, inode, end)
+        if size > MAX_SLICED_BYTES:
+            _move_to_blocks(txn, inode, whole)
+        else:
+            _move_to_slices(txn, inode, whole)
+    _count(txn, inode, +1)
+
+
+def swap(txn: Transaction, one: Inode, other: Inode) -> None:
+    for inode in (one, other):
+        _count(txn, inode, -1)
+    one.size, other.size = other.size, one.size
+    one.start, other.start = other.start, one.start
+    one.map, other.map = other.map, one.map
+    for inode in (one, other):
+        _count(txn, inode, +1)
+
+
+def free_some(txn: Transaction, inode: Inode) -> None:
+    """Free a bounded part, from the end, of an inode that is going. This never allocates."""
+    _count(txn, inode, -1)
+    if inode.map:
+        start = inode.size - filemap.last_leaf_bytes(txn, inode.map)
+        filemap.replace(txn, inode, start, inode.size, lambda _: [])
+    else:
+        _empty(txn, inode)
+    _count(txn, inode, +1)
+
+
+def _move_to_slices(txn: Transaction, inode: Inode, data: bytes) -> None:
+    if inode.start and slices_for(len(data)) == slices_for(inode.size):
+        slices.overwrite(txn, inode.start, data)
+    else:
+        _empty(txn, inode)
+        inode.start = slices.store(txn, inode.block, data) if data else 0
+    inode.size = len(data)
+
+
+def _move_to_blocks(txn: Transaction, inode: Inode, data: bytes) -> None:
+    _empty(txn, inode)
+    blocks.splice(txn, inode, 0, 0, data)
+
+
+def _empty(txn: Transaction, inode: Inode) -> None:
+    if inode.map:
+        _discard(txn, inode, filemap.replace(txn, inode, 0, inode.size, lambda _: []))
+    elif inode.start:
+        slices.free(txn, inode.start, inode.size)
+        inode.start = inode.size = 0
+
+
+def _discard(txn: Transaction, inode: Inode, subtrees: list[MapNode]) -> None:
+    """Hang each subtree on an orphan, which is freed in steps once this operation is done."""
+    for subtree in subtrees:
+        scrap = inodes.set_links(txn, inodes.create_internal(txn, inode.block), 0)
+        filemap.set_root(txn, scrap, subtree)
+        txn.orphans.append(scrap.number)
+
+
+def _count(txn: Transaction, inode: Inode, sign: int) -> None:
+    """Take the file out of the volume's figures before a change, and put it back after."""
+    if inode.size and inode.is_user_file:
+        table = groups.counts_at(txn, inode.block)
+        table.file_bytes = (table.file_bytes + sign * inode.size) % (1 << 64)
+        if inode.map:
+            table.file_blocks += sign * inode.map.data_blocks
+        else:
+            table.small_files += sign
+
+
+def _check_size(size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise OSError(errno.EFBIG, f"a file can hold at most {MAX_FILE_BYTES} bytes")

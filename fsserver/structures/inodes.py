@@ -1,0 +1,138 @@
+"""Inodes, made on demand. An inode block exists only while it holds one.
+
+`load` gives an inode to look at, and `edit` one to change. After an `edit`, what an earlier `load`
+of the same inode returned is out of date.
+"""
+
+import stat
+
+from fsserver.format.block import Damaged
+from fsserver.format.groups import (
+    GROUP_INODE_ROOM,
+    GROUP_ORPHANS,
+    TAG_INODES,
+    TAG_ORPHAN,
+)
+from fsserver.format.inode import INTERNAL, Inode, InodeBlock
+from fsserver.format.slices import SLICES_PER_BLOCK
+from fsserver.storage.transaction import Transaction
+from fsserver.structures import allocator, groups
+from protocol.fs import SUPERUSER
+
+_WITH_ROOM = bytes(tag & (TAG_INODES | 1) == TAG_INODES | 1 for tag in range(256))
+
+
+def load(txn: Transaction, number: int) -> Inode:
+    block, slot = divmod(number, SLICES_PER_BLOCK)
+    inode = txn.read(block, InodeBlock).slots[slot]
+    if inode is None:
+        raise Damaged(block, f"inode {number} is in use, but marked free")
+    return inode
+
+
+def find(txn: Transaction, number: int, generation: int) -> Inode | None:
+    """An inode that existed at some time since the start, unless it has been freed since."""
+    block, slot = divmod(number, SLICES_PER_BLOCK)
+    if block in txn.store.retired:
+        return None
+    inode = txn.read(block, InodeBlock).slots[slot]
+    return inode if inode and inode.generation == generation else None
+
+
+def edit(txn: Transaction, inode: Inode) -> Inode:
+    block, slot = divmod(inode.number, SLICES_PER_BLOCK)
+    return txn.edit(block, InodeBlock).edit(slot)
+
+
+def create(txn: Transaction, near: int, mode: int, uid: int, gid: int, flags: int = 0) -> Inode:
+    """A new inode with one link, ready to change."""
+    number = _block_with_room(txn, near)
+    block = txn.edit(number, InodeBlock)
+    slot = block.free_slot()
+    if slot == SLICES_PER_BLOCK:
+        raise Damaged(number, "it has less room than its tag says")
+    # An address always falls in the same zone, so that zone's counter tells its users apart.
+    table = groups.counts_at(txn, number)
+    table.next_generation = generation = (table.next_generation + 1) & 0xFFFF_FFFF
+    now = txn.now_ns
+    address = number * SLICES_PER_BLOCK + slot
+    inode = Inode(address, mode, flags, generation, 1, uid, gid, 0, now, now, now, now)
+    block.add(inode)
+    table.inodes += 1
+    table.files += inode.is_user_file
+    if block.used == 1 | 1 << slot or block.free_slot() == SLICES_PER_BLOCK:
+        _retag(txn, number, block)
+    return inode
+
+
+def create_internal(txn: Transaction, near: int) -> Inode:
+    return create(txn, near, stat.S_IFREG | 0o600, SUPERUSER, SUPERUSER, INTERNAL)
+
+
+def free(txn: Transaction, inode: Inode) -> None:
+    """Free an inode that has no contents left."""
+    number, slot = divmod(inode.number, SLICES_PER_BLOCK)
+    block = txn.edit(number, InodeBlock)
+    block.remove(slot)
+    table = groups.counts_at(txn, number)
+    table.inodes -= 1
+    table.files -= inode.is_user_file
+    if block.used == 1:
+        allocator.free(txn, number)
+        txn.on_success.append(lambda: txn.store.retired.add(number))
+    else:
+        _retag(txn, number, block)
+
+
+def set_links(txn: Transaction, inode: Inode, links: int) -> Inode:
+    """With no links the inode is listed as an orphan, to be freed at the next start at last."""
+    inode = edit(txn, inode)
+    was_orphan, inode.links = not inode.links, links
+    if was_orphan or not links:
+        _retag(txn, inode.block, txn.read(inode.block, InodeBlock))
+    return inode
+
+
+def orphans_in(txn: Transaction, group: int) -> list[int]:
+    blocks = groups.tagged_blocks(txn, group, TAG_INODES | TAG_ORPHAN)
+    txn.need(blocks)
+    held = (inode for number in blocks for inode in txn.read(number, InodeBlock).inodes())
+    return [inode.number for inode in held if not inode.links]
+
+
+def groups_with_orphans(txn: Transaction, zone: int) -> list[int]:
+    flags = zip(txn.superblock.groups_of(zone), txn.table(zone).flags, strict=True)
+    return [group for group, flag in flags if flag & GROUP_ORPHANS]
+
+
+def note_no_orphans(txn: Transaction, group: int) -> None:
+    table, index = groups.edit_entry(txn, group)
+    table.flags[index] &= ~GROUP_ORPHANS
+
+
+def tag_of(block: InodeBlock) -> int:
+    has_room = block.free_slot() < SLICES_PER_BLOCK
+    has_orphan = 0 in [inode.links for inode in block.slots if inode]
+    return TAG_INODES | has_room | (TAG_ORPHAN if has_orphan else 0)
+
+
+def _retag(txn: Transaction, number: int, block: InodeBlock) -> None:
+    tag = tag_of(block)
+    groups.set_tag(txn, number, tag)
+    table, index = groups.edit_entry(txn, number // txn.superblock.group_blocks)
+    table.flags[index] |= GROUP_INODE_ROOM if tag & 1 else 0
+    table.flags[index] |= GROUP_ORPHANS if tag & TAG_ORPHAN else 0
+
+
+def _block_with_room(txn: Transaction, near: int) -> int:
+    goal = groups.goal_for(txn, near)
+    for group, table, index in groups.by_distance(txn, goal):
+        if table.flags[index] & GROUP_INODE_ROOM:
+            if number := groups.nearest_tagged(txn, group, goal, _WITH_ROOM):
+                return number
+            groups.edit_entry(txn, group)[0].flags[index] &= ~GROUP_INODE_ROOM
+        if table.free_blocks[index] and allocator.available_blocks(txn):
+            break
+    fresh = allocator.place(txn, goal, InodeBlock())
+    txn.on_success.append(lambda: txn.store.retired.discard(fresh))
+    return fresh

@@ -1,0 +1,29 @@
+"""Frees inodes that nothing names. A large one goes in steps, as an orphan, so that no step is
+unbounded and a crash between two steps leaks nothing.
+"""
+
+from fsserver.format.inode import Inode
+from fsserver.storage.transaction import Transaction
+from fsserver.structures import contents, inodes
+
+
+def dispose(txn: Transaction, inode: Inode) -> None:
+    """Free the inode now if that is quick. If not, add it to `txn.orphans` for `free_step`."""
+    if inode.map and inode.map.height:
+        txn.orphans.append(inodes.set_links(txn, inode, 0).number)
+    else:
+        free_step(txn, inode)
+
+
+def free_step(txn: Transaction, inode: Inode) -> bool:
+    """Free some of the inode, and say whether it is gone."""
+    inode = inodes.edit(txn, inode)
+    if not inode.is_directory:
+        contents.free_some(txn, inode)
+        if inode.size:
+            return False
+    if xattrs := inode.xattrs:
+        inode.xattrs = 0
+        dispose(txn, inodes.load(txn, xattrs))
+    inodes.free(txn, inode)
+    return True
