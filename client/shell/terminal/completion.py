@@ -9,6 +9,7 @@ from stat import S_IFDIR, S_IFLNK
 
 from prompt_toolkit.completion import CompleteEvent, Completer, Completion
 from prompt_toolkit.document import Document
+from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 
 from client.api import decode
 from client.shell.engine.answers import harmless
@@ -76,6 +77,28 @@ class ShellCompleter(Completer):
                         kind = S_IFDIR if leads_on else kind
                 found.append((name, kind == S_IFDIR))
         return found
+
+
+def tab_key() -> KeyBindings:
+    """The stock Tab is lost if it comes while the menu is being fetched for the last letter."""
+    bindings = KeyBindings()
+
+    @bindings.add("tab")
+    async def complete(event: KeyPressEvent) -> None:
+        buffer = event.current_buffer
+        if buffer.complete_state and len(buffer.complete_state.completions) > 1:
+            buffer.complete_next()
+            return
+        document, asked = buffer.document, CompleteEvent(completion_requested=True)
+        found = [one async for one in buffer.completer.get_completions_async(document, asked)]
+        if buffer.document != document:
+            return
+        if len(found) == 1:
+            buffer.apply_completion(found[0])
+        else:
+            buffer.start_completion(insert_common_part=True)
+
+    return bindings
 
 
 def _part_at_cursor(document: Document) -> Part | None:

@@ -26,7 +26,7 @@ from client.shell.engine.session import Shell
 from client.shell.engine.sources import Typed
 from client.shell.language.declaration import find_command
 from client.shell.terminal import appearance
-from client.shell.terminal.completion import ShellCompleter
+from client.shell.terminal.completion import ShellCompleter, tab_key
 from client.shell.terminal.history import History
 from client.shell.terminal.pager import Pager
 from client.shell.terminal.questions import read_line
@@ -50,6 +50,7 @@ class Prompt:
             history=History(),
             auto_suggest=AutoSuggestFromHistory(),
             completer=ShellCompleter(shell),
+            key_bindings=tab_key(),
             lexer=appearance.Highlighter(),
             bottom_toolbar=self._toolbar,
             style=appearance.STYLE,
