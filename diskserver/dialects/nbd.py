@@ -29,6 +29,7 @@ _CONTEXT_ID = 1
 _ALLOWED_FLAGS = {
     nbd.READ: nbd.FLAG_FUA,
     nbd.WRITE: nbd.FLAG_FUA,
+    nbd.DISC: 0xFFFF,
     nbd.FLUSH: nbd.FLAG_FUA,
     nbd.TRIM: nbd.FLAG_FUA,
     nbd.WRITE_ZEROES: nbd.FLAG_FUA | nbd.FLAG_NO_HOLE,
@@ -186,7 +187,7 @@ class Transmission:
         allowed = _ALLOWED_FLAGS.get(command)
         if allowed is None or flags & ~allowed:
             raise OSError(errno.EINVAL, f"unknown NBD command {command} or flags {flags:#x}")
-        if command == nbd.FLUSH:
+        if command in (nbd.FLUSH, nbd.DISC):
             return
         if offset + length > self._size_bytes:
             number = errno.ENOSPC if command in (nbd.WRITE, nbd.WRITE_ZEROES) else errno.EINVAL

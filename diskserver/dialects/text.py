@@ -6,7 +6,6 @@ Every message gives exactly one command or one refusal, so answers never fall ou
 import errno
 import re
 from abc import ABC, abstractmethod
-from typing import NamedTuple
 
 from protocol.errors import ProtocolError
 from protocol.framing import LENGTH
@@ -17,46 +16,41 @@ MAX_REFUSAL_BYTES = 64
 
 _USAGE = {b"I": "I", b"E": "E", b"R": "R c s", b"X": "X c s", b"W": "W c s l data"}
 _READ = re.compile(rb" *([RX]) +0*([0-9]{1,19}) +0*([0-9]{1,19})[ \r\n\0]*")
-_WRITE = re.compile(rb" *W +0*([0-9]{1,19}) +0*([0-9]{1,19}) +0*([0-9]{1,19}) ")
+_WRITE = re.compile(rb" *(W) +0*([0-9]{1,19}) +0*([0-9]{1,19}) +0*([0-9]{1,19}) ")
 _HTTP = re.compile(rb"(?:GET|HEAD|POST|PUT|PATCH|DELETE|OPTIONS|CONNECT|TRACE) /|[A-Z-]+ \S+ HTTP/")
 
 
-class Command(NamedTuple):
-    letter: bytes
-    offset: int = 0
-    """Of its sector, in bytes."""
-    data: bytes = b""
-    """For W, a whole sector."""
+Command = tuple[bytes, int, bytes]
+"""Its letter, the offset of its sector in bytes, and for W a whole sector of data."""
 
 
 def parse(message: bytes, geometry: Geometry) -> Command:
     """The command, or an OSError with a short reason."""
-    if match := _READ.fullmatch(message):
-        return Command(match[1], _offset(int(match[2]), int(match[3]), geometry))
-    if match := _WRITE.match(message):
-        offset, length = _offset(int(match[1]), int(match[2]), geometry), int(match[3])
+    if match := _READ.fullmatch(message) or _WRITE.match(message):
+        cylinders, sectors = geometry
+        cylinder, sector = int(match[2]), int(match[3])
+        if cylinder >= cylinders:
+            raise OSError(errno.EINVAL, f"the cylinder must be 0 to {cylinders - 1}")
+        if sector >= sectors:
+            raise OSError(errno.EINVAL, f"the sector must be 0 to {sectors - 1}")
+        offset = (cylinder * sectors + sector) * SECTOR_BYTES
+        if match.re is _READ:
+            return match[1], offset, b""
+        length, start = int(match[4]), match.end()
         if not 1 <= length <= SECTOR_BYTES:
             raise OSError(errno.EINVAL, f"l must be 1 to {SECTOR_BYTES}")
-        data = message[match.end() : match.end() + length]
-        if len(data) < length:
-            raise OSError(errno.EINVAL, f"l is {length} but the data has {len(data)} bytes")
-        return Command(b"W", offset, data.ljust(SECTOR_BYTES, b"\0"))
+        if start + length > len(message):
+            raise OSError(
+                errno.EINVAL, f"l is {length} but the data has {len(message) - start} bytes"
+            )
+        return b"W", offset, message[start : start + length].ljust(SECTOR_BYTES, b"\0")
     letter, _, rest = message.rstrip(b" \r\n\0").lstrip(b" ").partition(b" ")
     if letter in (b"I", b"E") and not rest:
-        return Command(letter)
+        return letter, 0, b""
     if letter not in _USAGE:
         raise OSError(errno.EINVAL, "unknown command: use I, R, X, W or E")
     digits = "" if letter in b"IE" else ", with numbers of 1 to 19 digits"
     raise OSError(errno.EINVAL, f"usage: {_USAGE[letter]}{digits}")
-
-
-def _offset(cylinder: int, sector: int, geometry: Geometry) -> int:
-    cylinders, sectors = geometry
-    if cylinder >= cylinders:
-        raise OSError(errno.EINVAL, f"the cylinder must be 0 to {cylinders - 1}")
-    if sector >= sectors:
-        raise OSError(errno.EINVAL, f"the sector must be 0 to {sectors - 1}")
-    return (cylinder * sectors + sector) * SECTOR_BYTES
 
 
 def _too_long() -> OSError:
@@ -67,11 +61,11 @@ class Framing(ABC):
     """Takes bytes as they arrive and gives back messages. One that is too long is never kept."""
 
     def __init__(self) -> None:
-        self._buffer = b""
-        self._start = 0
+        self.buffer = b""
+        self.start = 0
 
     def feed(self, data: bytes) -> None:
-        self._buffer, self._start = self._buffer[self._start :] + data, 0
+        self.buffer, self.start = self.buffer[self.start :] + data, 0
 
     @abstractmethod
     def take(self) -> bytes | None:
@@ -97,23 +91,23 @@ class Lines(Framing):
         self._first = True
 
     def take(self) -> bytes | None:
-        buffer, start = self._buffer, self._start
+        buffer, start = self.buffer, self.start
         end = buffer.find(b"\n", start)
         # A web page can make a browser post to this port, and its body would run as commands.
         if self._first and _HTTP.match(buffer):
             raise ProtocolError("it sent HTTP")
         if end < 0:
             if len(buffer) - start > MAX_MESSAGE_BYTES:
-                self._start, self._skipping, self._first = len(buffer), True, False
+                self.start, self._skipping, self._first = len(buffer), True, False
             return None
-        self._start, self._first = end + 1, False
+        self.start, self._first = end + 1, False
         if self._skipping or end - start > MAX_MESSAGE_BYTES:
             self._skipping = False
             raise _too_long()
         return buffer[start:end].removesuffix(b"\r")
 
     def finish(self) -> None:
-        if self._skipping or (self._start < len(self._buffer) and self._buffer[-1:] != b"\n"):
+        if self._skipping or (self.start < len(self.buffer) and self.buffer[-1:] != b"\n"):
             self.feed(b"\n")
 
     def words(self, answer: bytes) -> bytes:
@@ -128,22 +122,22 @@ class LengthPrefixed(Framing):
         self._skip_bytes = 0
 
     def take(self) -> bytes | None:
-        buffer = self._buffer
+        buffer = self.buffer
         if self._skip_bytes:
-            skipped = min(self._skip_bytes, len(buffer) - self._start)
+            skipped = min(self._skip_bytes, len(buffer) - self.start)
             self._skip_bytes -= skipped
-            self._start += skipped
-        start = self._start + LENGTH.size
+            self.start += skipped
+        start = self.start + LENGTH.size
         if len(buffer) < start:
             return None
-        (length,) = LENGTH.unpack_from(buffer, self._start)
+        (length,) = LENGTH.unpack_from(buffer, self.start)
         if length > MAX_MESSAGE_BYTES:
-            self._start, self._skip_bytes = start, length
+            self.start, self._skip_bytes = start, length
             raise _too_long()
         if len(buffer) < start + length:
             return None
-        self._start = start + length
-        return buffer[start : self._start]
+        self.start = start + length
+        return buffer[start : self.start]
 
     def finish(self) -> None:
         """Half a frame is not a request."""

@@ -1,7 +1,7 @@
 """The drive: every request, from every protocol, takes its turn under one head.
 
 A request waits in the queue, then for the head to travel, and then its bytes move in one step. One
-that finds the drive idle and has no time to wait is answered before `submit` returns.
+that finds the drive idle and has no travel to wait for is answered before `submit` returns.
 """
 
 import asyncio
@@ -12,7 +12,7 @@ from diskserver.drive.faults import Faults
 from diskserver.drive.flusher import Flusher
 from diskserver.drive.head import Head
 from diskserver.drive.platter import Platter
-from diskserver.drive.request import DiskRequest
+from diskserver.drive.request import DiskRequest, Operation
 from diskserver.drive.scheduler import Scheduler
 from diskserver.drive.trace import Trace
 from protocol.image import Image
@@ -36,23 +36,29 @@ class Drive:
         self._queue = Scheduler(policy, self._head.cylinder_bytes)
         self._flusher = Flusher(self._platter.sync)
         self._trace = trace
+        self.instant = not (delay_us or trace or faults)
+        """Whether nothing ever waits or is watched, so that a request need not be queued at all."""
         self._busy = False
         self._seeking_for: DiskRequest | None = None
         self._blank: asyncio.Future[bool] | None = None
         self.reset_stats()
 
     def submit(self, request: DiskRequest) -> None:
-        if self._trace:
-            request.arrived_ns = monotonic_ns()
-        if self._busy:
-            self._queue.add(request)
-        elif self._head.delay_us:
-            self._queue.add(request)
+        request.arrived_ns = monotonic_ns()
+        self._queue.add(request)
+        if not self._busy:
             self._work()
-        else:
-            head = self._head.cylinder
-            self._travel(request)
-            self._serve(request, head)
+
+    def read_now(self, offset: int, length: int) -> bytes:
+        """A whole request for one range, in one call. Only for a drive that is `instant`."""
+        self._requests += 1
+        self._head.cross(offset, length)
+        return self._read(offset, length)
+
+    def write_now(self, offset: int, data: bytes) -> None:
+        self._requests += 1
+        self._head.cross(offset, len(data))
+        self._write(offset, data)
 
     def drop(self, client: str) -> None:
         """Forget the unserved requests of a client that has gone. None has changed anything."""
@@ -100,7 +106,8 @@ class Drive:
         while self._queue:
             head = self._head.cylinder
             request = self._queue.take(head)
-            if distance := self._travel(request):
+            distance = self._travel(request)
+            if distance and self._head.delay_us:
                 self._seek(request, head, distance)
                 return
             self._serve(request, head)
@@ -123,7 +130,9 @@ class Drive:
             self._head.cylinder = 0
             return 0
         self._requests += 1
-        return 0 if request.operation == "trim" else self._head.move(request.ranges)
+        if request.operation == "trim":
+            return 0
+        return sum(self._head.cross(offset, length) for offset, length in request.ranges)
 
     def _serve(self, request: DiskRequest, head: int) -> None:
         if self._trace:
@@ -141,24 +150,31 @@ class Drive:
         request.done(request, outcome)
 
     def _transfer(self, request: DiskRequest) -> Sequence[bytes]:
-        platter, operation, ranges = self._platter, request.operation, request.ranges
-        sectors = 0
-        for offset, length in ranges:
-            sectors += (offset % SECTOR_BYTES + length - 1) // SECTOR_BYTES + 1
-        if operation == "read":
-            self._sectors_read += sectors
-            return [platter.read(offset, length) for offset, length in ranges]
-        if operation == "write":
-            platter.reserve(ranges)
-            self._flusher.dirty = True
-            for (offset, _), data in zip(ranges, request.data, strict=True):
-                platter.write(offset, data)
-        elif operation != "park":
-            self._flusher.dirty = True
-            for offset, length in ranges:
-                platter.erase(offset, length)
-            if operation == "provision":
-                platter.reserve(ranges)
-        if operation != "trim":
-            self._sectors_written += sectors
+        if request.operation == "read":
+            return [self._read(offset, length) for offset, length in request.ranges]
+        if request.operation == "write":
+            for offset, length in request.ranges:
+                self._platter.reserve(offset, length)  # For all, before any of them changes.
+            for (offset, _), data in zip(request.ranges, request.data, strict=True):
+                self._write(offset, data)
+        else:
+            for offset, length in request.ranges:
+                self._erase(request.operation, offset, length)
         return ()
+
+    def _read(self, offset: int, length: int) -> bytes:
+        self._sectors_read += (offset % SECTOR_BYTES + length - 1) // SECTOR_BYTES + 1
+        return self._platter.read(offset, length)
+
+    def _write(self, offset: int, data: bytes) -> None:
+        self._flusher.dirty = True
+        self._platter.write(offset, data)
+        self._sectors_written += (offset % SECTOR_BYTES + len(data) - 1) // SECTOR_BYTES + 1
+
+    def _erase(self, operation: Operation, offset: int, length: int) -> None:
+        self._flusher.dirty = True
+        self._platter.erase(offset, length)
+        if operation == "provision":
+            self._platter.reserve(offset, length)
+        if operation != "trim":
+            self._sectors_written += (offset % SECTOR_BYTES + length - 1) // SECTOR_BYTES + 1

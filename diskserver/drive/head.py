@@ -4,10 +4,9 @@ Over any long run, the time spent waiting equals the delay times the cylinders c
 """
 
 import asyncio
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from time import monotonic_ns
 
-from diskserver.drive.request import Range
 from protocol.units import SECTOR_BYTES, Geometry
 
 _TIMER_SLACK_NS = 1_000_000
@@ -29,14 +28,12 @@ class Head:
         self.waited_ns = 0
         self._credit_ns = 0
 
-    def move(self, ranges: Sequence[Range]) -> int:
-        """Visit each range from its start to its end, and return the cylinders crossed."""
-        distance = 0
-        for offset, length in ranges:
-            first = offset // self.cylinder_bytes
-            last = (offset + length - 1) // self.cylinder_bytes
-            distance += abs(first - self.cylinder) + last - first
-            self.cylinder = last
+    def cross(self, offset: int, length: int) -> int:
+        """Move to these bytes and over them, and return the cylinders crossed."""
+        first = offset // self.cylinder_bytes
+        last = (offset + length - 1) // self.cylinder_bytes
+        distance = abs(first - self.cylinder) + last - first
+        self.cylinder = last
         self.distance += distance
         return distance
 

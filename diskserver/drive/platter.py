@@ -1,6 +1,6 @@
 """The image's bytes, mapped into memory. Trouble on the host is an OSError, never SIGBUS.
 
-A transfer within one page goes through the map, once the kernel has agreed to fault that page in.
+A transfer of less than a page goes through the map, once the kernel has agreed to fault it in.
 A larger one uses pread or pwrite on the same page cache, which spares a fault for every page.
 """
 
@@ -9,9 +9,7 @@ import errno
 import mmap
 import os
 import sys
-from collections.abc import Sequence
 
-from diskserver.drive.request import Buffer, Range
 from protocol.image import Image
 
 REGION_BYTES = 64 << 10
@@ -20,7 +18,7 @@ REGION_BYTES = 64 << 10
 _PAGE_BYTES = mmap.PAGESIZE
 _POPULATE_READ, _POPULATE_WRITE = 22, 23  # Linux's madvise; the mmap module lacks the names.
 _MS_SYNC = 4 if sys.platform == "linux" else 16
-_ZEROS = memoryview(bytes(1 << 20))
+_ZEROS = bytes(1 << 20)
 
 # mmap.flush() holds the interpreter's lock, which would stall every client for the whole flush.
 _msync = ctypes.CDLL(None, use_errno=True).msync
@@ -39,37 +37,39 @@ class Platter:
         self._reserved = mmap.mmap(-1, size_bytes // REGION_BYTES + 1, mmap.MAP_PRIVATE)
 
     def read(self, offset: int, length: int) -> bytes:
-        if self._fault_in(offset, length, _POPULATE_READ):
+        if length < _PAGE_BYTES and self._fault_in(offset, length, _POPULATE_READ):
             return self._map[offset : offset + length]
         data = os.pread(self._fd, length, offset)
         if len(data) < length:
             raise OSError(errno.EIO, "the image has been cut short by another program")
         return data
 
-    def write(self, offset: int, data: Buffer) -> None:
-        if self._fault_in(offset, len(data), _POPULATE_WRITE):
-            self._map[offset : offset + len(data)] = data
+    def write(self, offset: int, data: bytes) -> None:
+        """If the host has no room for all of it, nothing changes."""
+        length = len(data)
+        if length < _PAGE_BYTES and self._fault_in(offset, length, _POPULATE_WRITE):
+            self._map[offset : offset + length] = data
             return
+        self.reserve(offset, length)
         written = os.pwrite(self._fd, data, offset)
-        while written < len(data):
-            written += os.pwrite(self._fd, memoryview(data)[written:], offset + written)
+        while written < length:
+            written += os.pwrite(self._fd, data[written:], offset + written)
 
-    def reserve(self, ranges: Sequence[Range]) -> None:
-        """Claim the host's space first, so that a write to a full host changes nothing."""
-        for offset, length in ranges:
-            end = (offset + length - 1) // REGION_BYTES + 1
-            first = self._reserved.find(b"\0", offset // REGION_BYTES, end)
-            if first < 0:
-                continue
-            start = first * REGION_BYTES
-            try:
-                os.posix_fallocate(self._fd, start, min(end * REGION_BYTES, len(self._map)) - start)
-            except OSError as error:
-                if error.errno in (errno.ENOSPC, errno.EDQUOT):
-                    raise OSError(errno.ENOSPC, "the host's disk is full") from None
-                if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
-                    raise
-            self._reserved[first:end] = b"\1" * (end - first)
+    def reserve(self, offset: int, length: int) -> None:
+        """Claim the host's space for these bytes, or fail with ENOSPC."""
+        end = (offset + length - 1) // REGION_BYTES + 1
+        first = self._reserved.find(b"\0", offset // REGION_BYTES, end)
+        if first < 0:
+            return
+        start = first * REGION_BYTES
+        try:
+            os.posix_fallocate(self._fd, start, min(end * REGION_BYTES, len(self._map)) - start)
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                raise OSError(errno.ENOSPC, "the host's disk is full") from None
+            if error.errno not in (errno.EOPNOTSUPP, errno.EINVAL):
+                raise
+        self._reserved[first:end] = b"\1" * (end - first)
 
     def erase(self, offset: int, length: int) -> None:
         """Make a range read as zeros, and give its whole pages back to the host."""
@@ -94,10 +94,8 @@ class Platter:
     def _fault_in(self, offset: int, length: int, advice: int) -> bool:
         """Whether to use the map. The advice fails where a touch would raise SIGBUS."""
         within = offset % _PAGE_BYTES
-        if within + length > _PAGE_BYTES or length == _PAGE_BYTES:
-            return False
         try:
-            self._map.madvise(advice, offset - within, _PAGE_BYTES)
+            self._map.madvise(advice, offset - within, within + length)
         except OSError:
             return False
         return True

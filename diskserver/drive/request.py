@@ -12,7 +12,6 @@ BARRIERS: frozenset[Operation] = frozenset({"flush", "park"})
 
 Range = tuple[int, int]
 """An offset and a length, both in bytes."""
-Buffer = bytes | bytearray | memoryview
 
 
 @dataclass(slots=True, eq=False)
@@ -20,7 +19,7 @@ class DiskRequest:
     operation: Operation
     ranges: Sequence[Range]
     """Not empty, inside the disk, and visited in this order. A barrier has none."""
-    data: Sequence[Buffer]
+    data: Sequence[bytes]
     """For a write, the bytes of each range."""
     client: str
     done: Callable[["DiskRequest", Sequence[bytes] | OSError], None]

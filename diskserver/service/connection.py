@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, cast
 
-from diskserver.drive.request import CHANGES, Buffer, DiskRequest, Operation, Range
+from diskserver.drive.request import CHANGES, DiskRequest, Operation, Range
 from diskserver.service.host import LOGIN_TIMEOUT_S, MAX_CONNECTIONS, Host
 from protocol.disk import MAX_IN_FLIGHT, MAX_IN_FLIGHT_BYTES
 from protocol.errors import ProtocolError, error_message
@@ -30,14 +30,15 @@ class Session(ABC):
 
     dialect: str
     max_in_flight = MAX_IN_FLIGHT
-
-    @abstractmethod
-    def feed(self, data: bytes) -> None:
-        """Keep bytes that have arrived."""
+    feed: Callable[[bytes], None]
+    """Keeps bytes that have arrived."""
 
     @abstractmethod
     def step(self) -> bool:
-        """Start the next request, if all of it is here. A ProtocolError ends the connection."""
+        """Start the next request if all of it is here, and return whether another may be.
+
+        A ProtocolError ends the connection.
+        """
 
     @abstractmethod
     def answer(self, tag: Any, outcome: Sequence[bytes] | OSError) -> None:
@@ -83,7 +84,7 @@ class Connection(asyncio.Protocol):
         tag: Any,
         operation: Operation,
         ranges: Sequence[Range] = (),
-        data: Sequence[Buffer] = (),
+        data: Sequence[bytes] = (),
         size_bytes: int = 0,
     ) -> None:
         """Queue a request, whose outcome goes to the session's `answer` along with `tag`."""
@@ -114,8 +115,13 @@ class Connection(asyncio.Protocol):
         """Take no more requests, and close once those in flight are answered."""
         self._leaving = True
 
+    def close(self) -> None:
+        """Send what has been answered, and close. Requests not yet served never will be."""
+        self._release()
+        self.transport.close()
+
     def hang_up(self, error: OSError) -> None:
-        """Close now. Requests that have not been served never will be."""
+        """Say why, and close without waiting for the client to read."""
         if self._session and not self._closed:
             _log.warning("%s dropped: %s", self.name, error_message(error))
             self._session.farewell(error)
@@ -128,37 +134,37 @@ class Connection(asyncio.Protocol):
         session = self._session
         if self._pumping or self._closed or session is None:
             return
-        self._pumping = True
+        self._pumping, more, turns = True, True, REQUESTS_PER_TURN
         try:
-            hungry = self._take_turn(session)
+            while (
+                more
+                and turns
+                and self._writable
+                and not self._leaving
+                and self.in_flight < session.max_in_flight
+                and self._in_flight_bytes < MAX_IN_FLIGHT_BYTES
+            ):
+                more = session.step()
+                turns -= 1
         except ProtocolError as error:
             self.hang_up(error)
             return
-        finally:
-            self._pumping = False
         self._write_outbox()
-        if self._leaving or (hungry and self._ended):
-            if not self.in_flight:
-                self._release()
-                self.transport.close()
-        elif hungry != self._reading and not self._ended and not self._closed:
-            self._reading = hungry
-            (self.transport.resume_reading if hungry else self.transport.pause_reading)()
+        self._pumping = False
+        if more or self._leaving or self._ended or not self._reading:
+            self._steer(more, used_its_turn=not turns)
 
-    def _take_turn(self, session: Session) -> bool:
-        """Returns whether it stopped for want of bytes."""
-        for _ in range(REQUESTS_PER_TURN):
-            if (
-                self.in_flight >= session.max_in_flight
-                or self._in_flight_bytes >= MAX_IN_FLIGHT_BYTES
-                or not self._writable
-                or self._leaving
-            ):
-                return False
-            if not session.step():
-                return True
-        self._loop.call_soon(self.pump)
-        return False
+    def _steer(self, more: bool, *, used_its_turn: bool) -> None:
+        """Close when all is done, and read only when there is nothing else to act on."""
+        if self._leaving or (self._ended and not more):
+            if self._writable and not self.in_flight:
+                self.close()
+            return
+        if used_its_turn:
+            self._loop.call_soon(self.pump)
+        if self._reading == more and not self._ended:
+            self._reading = not more
+            (self.transport.pause_reading if more else self.transport.resume_reading)()
 
     def _done(self, request: DiskRequest, outcome: Sequence[bytes] | OSError) -> None:
         self.in_flight -= 1

@@ -23,7 +23,7 @@ class Host:
         self.info_prefix = info_prefix
         """What comes before the geometry in the answer to `I`."""
         self._hang_ups: dict[str, Callable[[OSError], None]] = {}
-        self._writer: str | None = None
+        self.writer: str | None = None
         self.boot()
 
     def boot(self) -> None:
@@ -44,8 +44,8 @@ class Host:
     def release(self, client: str) -> None:
         del self._hang_ups[client]
         self.drive.drop(client)
-        if self._writer == client:
-            self._writer = None
+        if self.writer == client:
+            self.writer = None
 
     def hang_up_all(self, cause: str, *, but: str | None = None) -> None:
         for client, hang_up in list(self._hang_ups.items()):
@@ -53,14 +53,14 @@ class Host:
                 hang_up(OSError(errno.ESHUTDOWN, cause))
 
     def attach(self, client: str) -> None:
-        if self._writer not in (None, client):
-            cause = f"the disk is in use by another file-system server, at {self._writer}"
+        if self.writer not in (None, client):
+            cause = f"the disk is in use by another file-system server, at {self.writer}"
             raise OSError(errno.EBUSY, cause)
-        self._writer = client
+        self.writer = client
         _log.info("%s attached as the only writer", client)
 
     def admit_write(self, client: str) -> None:
-        if self._writer is None:
+        if self.writer is None:
             self.foreign_writes += 1
-        elif self._writer != client:
+        elif self.writer != client:
             raise OSError(errno.EBUSY, "a file-system server is attached and is the only writer")

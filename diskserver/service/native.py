@@ -10,6 +10,7 @@ import logging
 import os
 from collections.abc import Sequence
 
+from diskserver.dialects import bulk
 from diskserver.drive.faults import Faults
 from diskserver.drive.request import Operation
 from diskserver.service.connection import Connection, Session
@@ -35,16 +36,18 @@ class NativeSession(Session):
         self._host = connection.host
         self._drive = connection.host.drive
         self._reader = FrameReader(requests=True)
-        self._skip_bytes = len(disk.PREAMBLE)
+        self.feed = self._feed_first
         self._challenge: bytes | None = None
         self._logged_in = False
 
-    def feed(self, data: bytes) -> None:
-        self._reader.feed(data[self._skip_bytes :])
-        self._skip_bytes = 0
+    def _feed_first(self, data: bytes) -> None:
+        self._reader.feed(data.removeprefix(disk.PREAMBLE))
+        self.feed = self._reader.feed
 
     def finish(self) -> None:
-        """Half a frame is not a request."""
+        # A writer that has died must not hold the disk while its queue drains.
+        if self._host.writer == self._connection.name:
+            self._connection.close()
 
     def step(self) -> bool:
         message = self._reader.take()
@@ -60,18 +63,20 @@ class NativeSession(Session):
             else:
                 self._reply(request_id, self._log_in(request))
         except OSError as error:
-            self.answer((request_id, False), error)
+            self.answer(request_id, error)
             if not self._logged_in:
                 self._connection.leave()
-        return True
+        return len(self._reader) > 0
 
-    def answer(self, tag: tuple[int, bool], outcome: Sequence[bytes] | OSError) -> None:
-        request_id, has_result = tag
+    def answer(self, tag: int, outcome: Sequence[bytes] | OSError) -> None:
         if isinstance(outcome, OSError):
             self._connection.refused(outcome)
-            self._connection.send(error_frame(request_id, outcome))
+            self._connection.send(error_frame(tag, outcome))
+        elif outcome:
+            for part in bulk.read_reply(tag, outcome):
+                self._connection.send(part)
         else:
-            self._reply(request_id, outcome if has_result else None)
+            self._reply(tag, None)
 
     def farewell(self, error: OSError) -> None:
         self._connection.send(error_frame(0, error))
@@ -113,9 +118,9 @@ class NativeSession(Session):
                 lengths = [(first, len(data)) for first, data in extents]
                 self._transfer(request_id, "write", lengths, [data for _, data in extents])
             case disk.Flush():
-                self._connection.submit((request_id, False), "flush")
+                self._connection.submit(request_id, "flush")
             case disk.Park():
-                self._connection.submit((request_id, False), "park")
+                self._connection.submit(request_id, "park")
             case disk.IsBlank():
                 self._connection.in_flight += 1
                 self._drive.is_blank().add_done_callback(lambda s: self._scanned(request_id, s))
@@ -139,8 +144,7 @@ class NativeSession(Session):
                 raise OSError(errno.EINVAL, f"a range is whole sectors, and not {length} bytes")
             self._check(first + length // SECTOR_BYTES - 1)
         ranges = [(first * SECTOR_BYTES, length) for first, length in lengths]
-        tag = (request_id, operation == "read")
-        self._connection.submit(tag, operation, ranges, data, size_bytes)
+        self._connection.submit(request_id, operation, ranges, data, size_bytes)
 
     def _check(self, sector: int) -> int:
         if sector >= (total := self._drive.geometry.total_sectors):
@@ -152,7 +156,7 @@ class NativeSession(Session):
         try:
             self._reply(request_id, scan.result())
         except OSError as error:
-            self.answer((request_id, False), error)
+            self.answer(request_id, error)
         self._connection.pump()
 
     def _control(self, request: Request) -> object:

@@ -16,14 +16,12 @@ class NbdSession(Session):
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._image = connection.host.drive.image
+        self._drive = connection.host.drive
         self._inbox = Inbox()
-        self._handshake = Handshake(self._inbox, self._image.geometry.size_bytes)
+        self.feed = self._inbox.feed
+        self._handshake = Handshake(self._inbox, self._drive.geometry.size_bytes)
         self._wire: Transmission
         connection.send(GREETING)
-
-    def feed(self, data: bytes) -> None:
-        self._inbox.feed(data)
 
     def finish(self) -> None:
         """Half a write is not a request."""
@@ -37,15 +35,23 @@ class NbdSession(Session):
         if (taken := self._wire.take()) is None:
             return False
         request, payload = taken
-        if request.command == nbd.DISC:
-            self._connection.leave()
-            return True
+        _, flags, command, _, offset, length = request
+        connection, drive = self._connection, self._drive
         try:
             self._wire.check(request)
-            self._run(request, payload)
+            if command == nbd.READ and drive.instant:
+                data = drive.read_now(offset, length)
+                connection.send(self._wire.success(request))
+                connection.send(data)
+            elif command == nbd.WRITE and drive.instant and not flags:
+                connection.host.admit_write(connection.name)
+                drive.write_now(offset, payload)
+                connection.send(self._wire.success(request))
+            else:
+                self._run(request, payload)
         except OSError as error:
             self.answer(request, error)
-        return True
+        return self._inbox.size_bytes > 0
 
     def answer(self, tag: Request, outcome: Sequence[bytes] | OSError) -> None:
         connection = self._connection
@@ -66,7 +72,7 @@ class NbdSession(Session):
         if self._handshake.aborted:
             self._connection.leave()
         elif self._handshake.done:
-            self._wire = Transmission(self._inbox, self._image.geometry.size_bytes, self._handshake)
+            self._wire = Transmission(self._inbox, self._drive.geometry.size_bytes, self._handshake)
             self._connection.logged_in()
         return True
 
@@ -79,12 +85,14 @@ class NbdSession(Session):
             submit(request, "write", ranges, (payload,), length)
         elif command == nbd.FLUSH:
             submit(request, "flush")
+        elif command == nbd.DISC:
+            self._connection.leave()
         elif command == nbd.TRIM:
             submit(request, "trim", ranges)
         elif command == nbd.WRITE_ZEROES:
             submit(request, "provision" if flags & nbd.FLAG_NO_HOLE else "zero", ranges)
         else:
             most = 1 if flags & nbd.FLAG_REQ_ONE else MAX_STATUS_RUNS
-            runs = islice(self._image.runs(offset, offset + length), most)
+            runs = islice(self._drive.image.runs(offset, offset + length), most)
             lengths = [(end - start, hole) for start, end, hole in runs]
             self._connection.send(self._wire.status(request, lengths))

@@ -25,7 +25,7 @@ from diskserver.service.nbd import NbdSession
 from diskserver.service.text import TextSession
 from protocol.disk import PREAMBLE
 from protocol.errors import ProtocolError, error_message
-from protocol.image import Image, geometry_path, open_image
+from protocol.image import geometry_path, open_image
 from protocol.program import EXIT_FAILED
 from protocol.security import read_secret, server_tls
 from protocol.units import Geometry, format_address
@@ -59,6 +59,7 @@ async def serve(settings: Settings) -> int:
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     with contextlib.ExitStack() as held:
         listeners = [held.enter_context(listener) for listener in _bind_all(settings)]
+        _check_trace(settings)
         tls = server_tls(settings.tls_cert, settings.tls_key) if settings.tls_cert else None
         secret = read_secret(settings.secret_file, create=True) if settings.secret_file else None
         image = held.enter_context(open_image(settings.image, settings.geometry, create=True))
@@ -66,12 +67,12 @@ async def serve(settings: Settings) -> int:
             image,
             delay_us=settings.delay_us,
             policy=settings.scheduler,
-            trace=_open_trace(settings, image),
+            trace=Trace(settings.trace, image.geometry) if settings.trace else None,
             faults=settings.faults,
         )
         host = Host(drive, secret, b"Yes " if settings.info_reply == "yes" else b"")
         addresses = [format_address(*listener.getsockname()[:2]) for listener in listeners]
-        servers = await _listen(host, listeners, tls)
+        servers = await _listen(host, tls, *listeners)
         _log.info(
             "serving %s: %s sectors, %g us a cylinder, %s",
             *(image.path, image.geometry, settings.delay_us, settings.scheduler),
@@ -114,36 +115,45 @@ def _bind_all(settings: Settings) -> list[socket.socket]:
     return listeners
 
 
-def _open_trace(settings: Settings, image: Image) -> Trace | None:
-    if settings.trace is None:
-        return None
-    ours = (geometry_path(image.path), settings.secret_file, settings.tls_cert, settings.tls_key)
-    for path in (image.path, *ours):
-        if path and path.exists() and settings.trace.exists() and path.samefile(settings.trace):
+def _check_trace(settings: Settings) -> None:
+    """Before any file is made, refuse a trace that cannot be written or would destroy another."""
+    if (trace := settings.trace) is None:
+        return
+    ours = (
+        geometry_path(settings.image),
+        settings.secret_file,
+        settings.tls_cert,
+        settings.tls_key,
+    )
+    for path in filter(None, (settings.image, *ours)):
+        exist = path.exists() and trace.exists()
+        if path.samefile(trace) if exist else os.path.realpath(path) == os.path.realpath(trace):
             raise OSError(errno.EINVAL, f"the trace would overwrite {path}")
-    return Trace(settings.trace, image.geometry)
+    if not trace.parent.is_dir():
+        raise OSError(errno.ENOENT, os.strerror(errno.ENOENT), str(trace.parent))
 
 
 async def _listen(
-    host: Host, listeners: list[socket.socket], tls: ssl.SSLContext | None
+    host: Host, tls: ssl.SSLContext | None, ours: socket.socket, nbd: socket.socket | None = None
 ) -> list[asyncio.Server]:
     loop = asyncio.get_running_loop()
+    timeout_s = LOGIN_TIMEOUT_S if tls else None
     servers = [
         await loop.create_server(
-            lambda: Connection(host, _session_for),
-            sock=listeners[0],
-            ssl=tls,
-            ssl_handshake_timeout=LOGIN_TIMEOUT_S if tls else None,
+            lambda: disk_connection(host), sock=ours, ssl=tls, ssl_handshake_timeout=timeout_s
         )
     ]
-    for listener in listeners[1:]:
-        servers.append(
-            await loop.create_server(
-                lambda: Connection(host, lambda client, _: NbdSession(client), greets=True),
-                sock=listener,
-            )
-        )
+    if nbd:
+        servers.append(await loop.create_server(lambda: nbd_connection(host), sock=nbd))
     return servers
+
+
+def disk_connection(host: Host) -> Connection:
+    return Connection(host, _session_for)
+
+
+def nbd_connection(host: Host) -> Connection:
+    return Connection(host, lambda connection, _: NbdSession(connection), greets=True)
 
 
 def _session_for(connection: Connection, first_byte: bytes) -> Session:

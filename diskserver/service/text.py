@@ -1,5 +1,6 @@
 """A session in either text dialect. Its requests run one at a time, so answers keep their order."""
 
+import socket
 from collections.abc import Sequence
 
 from diskserver.dialects import text
@@ -15,39 +16,58 @@ class TextSession(Session):
         self.dialect = "lines" if isinstance(framing, text.Lines) else "length-prefixed"
         self._connection = connection
         self._host = connection.host
-        self._geometry = connection.host.drive.geometry
+        self._drive = connection.host.drive
         self._framing = framing
+        self._yes = framing.words(b"Yes")
+        self.feed = framing.feed
         if not self._host.secret:
             connection.logged_in()
-
-    def feed(self, data: bytes) -> None:
-        self._framing.feed(data)
 
     def finish(self) -> None:
         self._framing.finish()
 
     def step(self) -> bool:
+        framing, drive = self._framing, self._drive
         if self._host.secret:
             raise ProtocolError("this disk has a secret: use `platterfs disk`")
         try:
-            message = self._framing.take()
-            if message is None:
+            if (message := framing.take()) is None:
+                self._acknowledge()
                 return False
-            self._run(*text.parse(message, self._geometry))
+            letter, offset, data = text.parse(message, drive.geometry)
+            if letter == b"R" and drive.instant:
+                self._connection.send(
+                    framing.sector(b"Yes " + drive.read_now(offset, SECTOR_BYTES))
+                )
+            elif letter == b"W" and drive.instant:
+                self._host.admit_write(self._connection.name)
+                drive.write_now(offset, data)
+                self._connection.send(self._yes)
+            else:
+                self._run(letter, offset, data)
         except ProtocolError:
             raise
         except OSError as error:
             self.answer(b"", error)
-        return True
+        return framing.start < len(framing.buffer)
+
+    def _acknowledge(self) -> None:
+        """A client that sends a request in pieces holds each back until the last is acknowledged,
+        and the kernel would put that off for 40 ms in the hope of an answer to carry it."""
+        transport = self._connection.transport
+        if hasattr(socket, "TCP_QUICKACK") and not transport.is_closing():
+            transport.get_extra_info("socket").setsockopt(
+                socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1
+            )
 
     def _run(self, letter: bytes, offset: int, data: bytes) -> None:
-        connection = self._connection
+        connection, words = self._connection, self._framing.words
         if letter == b"W":
             connection.submit(letter, "write", ((offset, SECTOR_BYTES),), (data,))
         elif letter == b"I":
-            connection.send(self._framing.words(self._host.info_prefix + b"%d %d" % self._geometry))
+            connection.send(words(self._host.info_prefix + b"%d %d" % self._drive.geometry))
         elif letter == b"E":
-            connection.send(self._framing.words(b"Bye!"))
+            connection.send(words(b"Bye!"))
             connection.leave()
         else:
             connection.submit(letter, "read", ((offset, SECTOR_BYTES),))
@@ -57,7 +77,7 @@ class TextSession(Session):
             self._connection.refused(outcome)
             self.farewell(outcome)
         elif tag == b"W":
-            self._connection.send(self._framing.words(b"Yes"))
+            self._connection.send(self._yes)
         else:
             content = outcome[0] if tag == b"R" else outcome[0].hex().encode()
             self._connection.send(self._framing.sector(b"Yes " + content))

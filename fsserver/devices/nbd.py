@@ -147,16 +147,22 @@ class NbdDisk(Device):
 
     async def _doubtful(self) -> list[_Range]:
         """The ranges that the server does not know to be zeros."""
-        ranges, offset, size_bytes = [], 0, self.geometry.size_bytes
-        while offset < size_bytes:
-            asked = min(_STATUS_BYTES, size_bytes - offset)
-            status = await self._command(nbd.BLOCK_STATUS, offset, asked)
-            if len(status) % nbd.STATUS.size or not any(status[: nbd.U32.size]):
+        ranges, start, size_bytes = [], 0, self.geometry.size_bytes
+        while start < size_bytes:
+            offset, end = start, min(start + _STATUS_BYTES, size_bytes)
+            status = await self._command(nbd.BLOCK_STATUS, start, end - start)
+            if len(status) % nbd.STATUS.size:
                 raise ProtocolError("the NBD server's block status is malformed")
             for length, state in nbd.STATUS.iter_unpack(status):
-                if not state & nbd.STATE_ZERO and offset < size_bytes:
-                    ranges.append((offset, min(offset + length, size_bytes)))
+                if not state & nbd.STATE_ZERO and offset < end:
+                    ranges.append((offset, min(offset + length, end)))
                 offset += length
+            # An answer may end past what was asked or within a block. A question may not start so.
+            reached = min(offset - offset % self._block_bytes, end)
+            if reached == start:
+                ranges.append((start, end))
+                reached = end
+            start = reached
         return ranges
 
     async def _all_zeros(self, ranges: list[_Range]) -> bool:

@@ -11,12 +11,12 @@ from typing import Any, Self
 from fsserver.devices.device import Device, Extent, Span
 from fsserver.devices.pipeline import settle
 from protocol import disk, disklink
-from protocol.framing import MAX_DATA_BYTES
 from protocol.schema import Request
 from protocol.units import SECTOR_BYTES
 
-REQUEST_SECTORS = MAX_DATA_BYTES // SECTOR_BYTES
-WINDOW = disk.MAX_IN_FLIGHT_BYTES // MAX_DATA_BYTES - 1
+REQUEST_SECTORS = (1 << 20) // SECTOR_BYTES
+"""Larger requests stream no faster, since they fall out of the processor's cache."""
+WINDOW = 32
 """Requests in flight. Under the server's limits, so that it always reads our pings."""
 
 _Piece = tuple[int, int, int]
@@ -98,7 +98,7 @@ class RemoteDisk(Device):
 
 
 def _batches(counts: Sequence[int]) -> Iterator[list[_Piece]]:
-    """Cut spans of these lengths into the fewest requests that the server takes, in order."""
+    """Cut spans of these lengths into few requests, in order."""
     batch: list[_Piece] = []
     room = REQUEST_SECTORS
     for index, count in enumerate(counts):
