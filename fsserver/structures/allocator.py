@@ -29,14 +29,22 @@ def allocate(txn: Transaction, near: int, count: int) -> list[range]:
     pieces: list[range] = []
     for group, table, index in groups.by_distance(txn, goal):
         if table.free_blocks[index]:
-            taken = _take_from(txn, group, goal, count)
-            pieces += taken
-            count -= sum(map(len, taken))
+            for piece in _find_in(txn, group, goal, count):
+                _mark_used(txn, piece)
+                pieces.append(piece)
+                count -= len(piece)
             if not count:
                 return pieces
     if txn.store.committer.held:
         raise SpaceHeld
     raise _full()
+
+
+def take(txn: Transaction, blocks: range) -> None:
+    """Allocate exactly these blocks of one group, which the caller has found to be available."""
+    if available_blocks(txn) < len(blocks):
+        raise _full()
+    _mark_used(txn, blocks)
 
 
 def place(txn: Transaction, near: int, block: Block) -> int:
@@ -60,7 +68,7 @@ def free(txn: Transaction, first: int, count: int = 1) -> None:
     txn.release(range(first, first + count))
 
 
-def _take_from(txn: Transaction, group: int, goal: int, count: int) -> list[range]:
+def _find_in(txn: Transaction, group: int, goal: int, count: int) -> list[range]:
     """Up to `count` blocks: upward from the goal, and then the nearest of those below it."""
     base = group * txn.superblock.group_blocks
     taken = txn.unavailable(group, groups.read_bitmap(txn, group).used)
@@ -78,14 +86,14 @@ def _take_from(txn: Transaction, group: int, goal: int, count: int) -> list[rang
         taken[start:end] = 1
         pieces.append(range(start, end))
         count -= end - start
-    if not pieces:
-        return []
     pieces.sort(key=lambda piece: piece.start)
-    used = groups.edit_bitmap(txn, group).used
-    for piece in pieces:
-        used[piece.start : piece.stop] = 1
-    _count_free(txn, group, -sum(map(len, pieces)))
     return [range(base + piece.start, base + piece.stop) for piece in pieces]
+
+
+def _mark_used(txn: Transaction, blocks: range) -> None:
+    group, start = divmod(blocks.start, txn.superblock.group_blocks)
+    groups.edit_bitmap(txn, group).used[start : start + len(blocks)] = 1
+    _count_free(txn, group, -len(blocks))
 
 
 def _count_free(txn: Transaction, group: int, change: int) -> None:

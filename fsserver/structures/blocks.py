@@ -130,11 +130,14 @@ def _block_numbers(spans: list[tuple[int, Run]]) -> list[int]:
 
 
 def _write(txn: Transaction, near: int, data: bytes) -> list[Run]:
-    if not data:
-        return []
+    return fill(txn, allocator.allocate(txn, near, blocks_for(len(data))), data) if data else []
+
+
+def fill(txn: Transaction, pieces: list[range], data: bytes) -> list[Run]:
+    """Write `data` into blocks that have just been allocated for it."""
     runs = []
     done = 0
-    for piece in allocator.allocate(txn, near, blocks_for(len(data))):
+    for piece in pieces:
         for first in range(piece.start, piece.stop, MAX_RUN_BLOCKS):
             end = min(done + min(piece.stop - first, MAX_RUN_BLOCKS) * BLOCK_BYTES, len(data))
             blocks = [data[at : at + BLOCK_BYTES] for at in range(done, end, BLOCK_BYTES)]

@@ -1,0 +1,152 @@
+"""Cuts the power at every write of a workload, and judges each disk that could be left.
+
+A cut keeps everything that was flushed and any subset of the later sectors. The volume must then
+open, be clean, and hold the model's tree after some prefix that has all that was reported durable.
+"""
+
+import errno
+import random
+from dataclasses import dataclass
+
+from protocol import fs
+from tests.fsserver.faulty import FaultyDevice
+from tests.fsserver.model import Model
+from tests.fsserver.rig import Rig, problems
+from tests.fsserver.workload import apply_to_both
+
+
+class Violation(AssertionError):
+    pass
+
+
+@dataclass
+class Cut:
+    device: FaultyDevice
+    durable: int
+    """The index of the oldest tree that may be found."""
+    begun: int
+
+
+def outcomes(device, chance):
+    """Distinct subsets of the unflushed sectors, chosen to expose missing order and tearing."""
+    sectors = device.unflushed_sectors()
+    count = len(sectors)
+    last = len(device.unflushed[-1][1]) // 512 if count else 0
+    blocks = {sector // 8: chance.random() < 0.5 for sector, _ in sectors}
+    spared = chance.randrange(count or 1)
+    subsets = {
+        (),
+        tuple(range(count)),
+        tuple(range(count - last, count)),
+        tuple(index for index in range(count) if index != spared),
+        tuple(index for index in range(count) if chance.random() < 0.5),
+        tuple(index for index in range(count) if blocks[sectors[index][0] // 8]),
+    }
+    for subset in sorted(subsets):
+        yield device.after_cut([sectors[index] for index in subset])
+
+
+class Run:
+    """A workload as the superuser, with a Cut noted at each write and each report of durability."""
+
+    def __init__(self, seed):
+        self.seed = seed
+        self.chance = random.Random(seed)
+        self.model = Model()
+        self.cuts = []
+        self.refusals = set()
+        self.states = 0
+
+    async def start(self, geometry, setup=(), **options):
+        self.options = options
+        self.rig = await Rig.start(geometry, **options)
+        for request in setup:
+            assert await apply_to_both(self.rig, self.model, request) is None
+        await self.rig(fs.Sync())
+        self.trees, self.durable = [self.model.tree()], 0
+        self.rig.device.after_write = self._note_cut
+        return self
+
+    def _note_cut(self, begun=1):
+        device = self.rig.device.clone(keep_unflushed=True)
+        self.cuts.append(Cut(device, self.durable, len(self.trees) - 1 + begun))
+
+    async def do(self, request):
+        if isinstance(request, fs.Sync | fs.DropCaches | fs.Format):
+            await self.rig(request)
+            self.model = Model() if isinstance(request, fs.Format) else self.model
+            self.trees.append(self.model.tree())
+            self.durable = len(self.trees) - 1
+            self._note_cut(begun=0)
+        else:
+            self.refusals.add(await apply_to_both(self.rig, self.model, request))
+            self.trees.append(self.model.tree())
+
+    async def put_in_steps(self, path, chunks):
+        """As `put` does it: the new contents appear all at once, or not at all."""
+        handle = None
+        try:
+            handle = await self.rig(fs.Stage(path))
+            for chunk in chunks:
+                await self.rig(fs.Write(b"", handle, None, chunk))
+                await self.do(fs.Sync())
+            await self.rig(fs.Replace(path, None, handle, 0o644))
+        except OSError as error:
+            assert error.errno != errno.EIO
+            if handle:
+                await self.rig(fs.Close(handle))
+        else:
+            self.model.apply(1, fs.Replace(path, None, b"".join(chunks), 0o644))
+        self.trees.append(self.model.tree())
+
+    async def judge(self, *, recovery_cuts=0.0):
+        """`recovery_cuts` is the share of cuts after which recovery is cut short as well."""
+        await self.rig.service.close()
+        for cut in self.cuts:
+            for device in outcomes(cut.device, self.chance):
+                await self._judge_disk(device, cut)
+            if self.chance.random() < recovery_cuts:
+                # Only the server died, and the power goes while the next one recovers.
+                await self._judge_recovery(cut.device.clone(keep_unflushed=True), cut)
+                await self._judge_recovery(
+                    self.chance.choice(list(outcomes(cut.device, self.chance))), cut
+                )
+        return self.states
+
+    async def _judge_recovery(self, device, cut):
+        moments = []
+        device.after_write = lambda: moments.append(device.clone(keep_unflushed=True))
+        await self._judge_disk(device, cut)
+        for moment in moments:
+            for outcome in outcomes(moment, self.chance):
+                await self._judge_disk(outcome, cut)
+
+    async def _judge_disk(self, device, cut):
+        self.states += 1
+        where = f"seed {self.seed}, cut {self.cuts.index(cut)}"
+        try:
+            found = await problems(device)
+            rig = await Rig.start(device, **self.options)
+            try:
+                tree = await rig.tree()
+                inodes = await rig.figure("inodes")
+            finally:
+                await rig.service.close()
+            found += await problems(device)
+        except OSError as error:
+            raise Violation(f"{where}: {error}") from error
+        if found:
+            raise Violation(f"{where}: {found}")
+        if tree not in self.trees[cut.durable : cut.begun + 1]:
+            raise Violation(f"{where}: the tree is no prefix from {cut.durable} to {cut.begun}")
+        if inodes != _inodes_of(tree):
+            raise Violation(f"{where}: an orphan was not freed")
+
+
+def _inodes_of(tree):
+    """The two system directories, one for each file, and one for each set of attributes."""
+    shares = (
+        (1 + bool(attributes)) / (1 if content is None else links)
+        for _, _, _, links, content, attributes in tree.values()
+    )
+    return 2 + round(sum(shares))

@@ -1,0 +1,107 @@
+import errno
+import itertools
+
+import pytest
+
+from fsserver.devices import reconnecting
+from fsserver.devices.reconnecting import Reconnecting
+from fsserver.service.state import Service
+from fsserver.storage.store import Settings
+from protocol import fs
+from tests.fsserver.faulty import FaultyDevice
+from tests.fsserver.rig import TINY, Rig
+
+
+class Outage:
+    """A disk whose link drops at a chosen request, along with its power."""
+
+    def __init__(self):
+        self.device = FaultyDevice(TINY)
+        self.returns_as = lambda: self.device.after_cut([])
+        self.connections = 0
+
+    async def connect(self):
+        self.connections += 1
+        if self.connections > 1:
+            self.device = self.returns_as()
+        return self.device
+
+    def drop_at(self, nth):
+        device = self.device
+        start = device.counts["requests"]
+
+        def check(kind):
+            if device.counts["requests"] > start + nth:
+                raise ConnectionResetError(errno.ECONNRESET, "the link is down")
+
+        device.before_request = check
+
+    async def start(self, outage_s=5.0):
+        rig = Rig(await Service.attach(await Reconnecting.open(self.connect, outage_s), Settings()))
+        rig.service = rig.peer.service
+        await rig(fs.Hello())
+        await rig.put(b"old", b"old")
+        await rig(fs.DropCaches())
+        return rig
+
+
+@pytest.fixture(autouse=True)
+def _retry_at_once(monkeypatch):
+    monkeypatch.setattr(reconnecting, "_RETRY_S", 0.001)
+
+
+async def test_an_outage_at_any_request_is_only_a_pause():
+    for nth in itertools.count():
+        outage = Outage()
+        rig = await outage.start()
+        outage.drop_at(nth)
+        await rig.put(b"new", b"n" * 40_000)
+        await rig(fs.DropCaches())
+        assert await rig.get(b"old") == b"old"
+        rig.kill()
+        restarted = await Rig.start(outage.device.after_cut([]))
+        assert await restarted.get(b"new") == b"n" * 40_000
+        await restarted.finish()
+        if outage.connections == 1:
+            break
+    assert nth > 8
+
+
+@pytest.mark.parametrize("change", ["another volume", "used", "older copy", "written", "resized"])
+async def test_a_disk_that_comes_back_changed_is_never_written(change):
+    outage = Outage()
+    rig = await outage.start()
+    changed = outage.device.clone()
+    await rig.put(b"newer", b"x")
+    await rig(fs.Sync())
+    if change != "older copy":
+        changed = FaultyDevice(TINY) if change == "another volume" else outage.device.clone()
+    if change in ("another volume", "used"):
+        await (await Rig.start(changed)).finish()
+    if change == "resized":
+        changed = FaultyDevice((128, 8), changed.blocks)
+    changed.foreign_writes = int(change == "written")
+    before = dict(changed.blocks)
+    outage.returns_as = lambda: changed
+    outage.drop_at(0)
+    await rig.put(b"newest", b"x")
+    with pytest.raises(OSError, match="the disk came back, but"):
+        await rig(fs.Sync())
+    assert changed.blocks == before
+
+
+async def test_a_long_outage_is_an_error_and_reading_resumes_after_it():
+    outage = Outage()
+    rig = await outage.start(outage_s=0.05)
+    comes_back = outage.returns_as
+
+    def refuse():
+        raise ConnectionRefusedError(errno.ECONNREFUSED, "nobody is listening")
+
+    outage.returns_as = refuse
+    outage.drop_at(0)
+    with pytest.raises(OSError, match=r"away for over 0.05 s: nobody is listening"):
+        await rig.get(b"old")
+    outage.returns_as = comes_back
+    await rig.put(b"old", b"back")
+    await rig.service.close()

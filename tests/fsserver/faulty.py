@@ -1,0 +1,139 @@
+"""The one test device: a sparse disk in memory that records, fails, stalls and loses power."""
+
+import asyncio
+import errno
+from collections import Counter
+
+from fsserver.devices.device import COUNTERS, Device
+from protocol.units import SECTOR_BYTES, Geometry
+
+BLOCK = 4096
+ZEROS = bytes(BLOCK)
+
+
+def put_sectors(blocks, first, data):
+    done = 0
+    while done < len(data):
+        number, start = divmod(first * SECTOR_BYTES + done, BLOCK)
+        piece = data[done : done + BLOCK - start]
+        old = blocks.get(number, ZEROS)
+        blocks[number] = old[:start] + piece + old[start + len(piece) :]
+        done += len(piece)
+
+
+class FaultyDevice(Device):
+    def __init__(self, geometry=(64, 16), blocks=()):
+        self.geometry = Geometry(*geometry)
+        self.blocks = dict(blocks)
+        """What a read sees."""
+        self.durable = dict(blocks)
+        self.unflushed = []
+        self.counts = Counter()
+        self.reads = []
+        self.before_request = None
+        """Called with "read", "write" or "flush". It may raise."""
+        self.after_write = None
+        self.read_gate = None
+        """While this is an unset Event, a read takes its bytes and then waits."""
+
+    def clone(self, *, keep_unflushed=False):
+        """The disk after a power cut that kept everything, or after only its user was killed."""
+        twin = FaultyDevice(self.geometry, self.blocks)
+        if keep_unflushed:
+            twin.durable, twin.unflushed = dict(self.durable), list(self.unflushed)
+        return twin
+
+    def unflushed_sectors(self):
+        return [
+            (first + at // SECTOR_BYTES, data[at : at + SECTOR_BYTES])
+            for first, data in self.unflushed
+            for at in range(0, len(data), SECTOR_BYTES)
+        ]
+
+    def after_cut(self, kept_sectors):
+        blocks = dict(self.durable)
+        for sector, data in kept_sectors:
+            put_sectors(blocks, sector, data)
+        return FaultyDevice(self.geometry, blocks)
+
+    def flip(self, block, bit):
+        data = bytearray(self.blocks.get(block, ZEROS))
+        data[bit // 8] ^= 1 << bit % 8
+        self.poke(block, bytes(data))
+
+    def poke(self, block, data):
+        self.blocks[block] = self.durable[block] = data
+
+    def fail_at(self, nth, *, persistently):
+        """Fail the nth request from now, counting from 0. Returns the kinds that then failed."""
+        failed, start = [], self.counts["requests"] + 1
+
+        def check(kind):
+            seen = self.counts["requests"] - start
+            if seen == nth or (persistently and seen > nth):
+                failed.append(kind)
+                raise OSError(errno.EIO, f"the {kind} was made to fail")
+
+        self.before_request = check
+        return failed
+
+    def read_now(self, first, count):
+        assert first + count <= self.geometry.total_sectors
+        start, end = first * SECTOR_BYTES, (first + count) * SECTOR_BYTES
+        whole = b"".join(
+            [self.blocks.get(n, ZEROS) for n in range(start // BLOCK, -(-end // BLOCK))]
+        )
+        return whole[start % BLOCK :][: end - start]
+
+    async def read(self, spans):
+        await self._request("read")
+        for first, count in spans:
+            self._move(first, count, "sectors_read")
+        self.reads += spans
+        found = [self.read_now(*span) for span in spans]
+        if self.read_gate:
+            await self.read_gate.wait()
+        return found
+
+    async def write(self, extents):
+        await self._request("write")
+        for first, data in extents:
+            assert first + len(data) // SECTOR_BYTES <= self.geometry.total_sectors
+            self._move(first, len(data) // SECTOR_BYTES, "sectors_written")
+            put_sectors(self.blocks, first, data)
+            self.unflushed.append((first, data))
+            if self.after_write:
+                self.after_write()
+
+    async def flush(self):
+        await self._request("flush")
+        self.counts["flushes"] += 1
+        for first, data in self.unflushed:
+            put_sectors(self.durable, first, data)
+        self.unflushed = []
+
+    async def is_blank(self):
+        return all(block == ZEROS for block in self.blocks.values())
+
+    async def stats(self, *, reset=False):
+        if reset:
+            self.counts = Counter(head=self.counts["head"])
+        return {name: self.counts[name] for name in COUNTERS}
+
+    async def park(self):
+        self.counts["head"] = 0
+
+    async def close(self):
+        pass
+
+    async def _request(self, kind):
+        self.counts["requests"] += 1
+        if self.before_request:
+            self.before_request(kind)
+        await asyncio.sleep(0)
+
+    def _move(self, first, count, counter):
+        start, end = first // self.geometry.sectors, (first + count - 1) // self.geometry.sectors
+        self.counts["seek_distance"] += abs(start - self.counts["head"]) + end - start
+        self.counts["head"] = end
+        self.counts[counter] += count

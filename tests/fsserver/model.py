@@ -1,0 +1,249 @@
+"""An oracle: the same file system as plain Python objects. It shares no code with the server.
+
+A refused request raises Refused with every errno that applies, since POSIX allows any of them.
+"""
+
+import stat
+from dataclasses import dataclass, field
+from errno import (
+    EACCES,
+    EBUSY,
+    EEXIST,
+    EINVAL,
+    EISDIR,
+    ELOOP,
+    ENODATA,
+    ENOENT,
+    ENOTDIR,
+    ENOTEMPTY,
+    EPERM,
+)
+
+
+class Refused(Exception):
+    def __init__(self, *errnos):
+        super().__init__(*errnos)
+        self.errnos = set(errnos)
+
+
+def refuse(*rules):
+    """Each rule is (condition, errno)."""
+    if errnos := [errno for condition, errno in rules if condition]:
+        raise Refused(*errnos)
+
+
+@dataclass(eq=False)
+class Node:
+    mode: int
+    uid: int
+    gid: int
+    data: bytes = b""
+    children: dict = field(default_factory=dict)
+    xattrs: dict = field(default_factory=dict)
+    parent: "Node | None" = None
+
+    @property
+    def is_dir(self):
+        return stat.S_ISDIR(self.mode)
+
+    @property
+    def is_link(self):
+        return stat.S_ISLNK(self.mode)
+
+    def denies(self, uid, bits):
+        triple = self.mode >> (6 if uid == self.uid else 3 if uid == self.gid else 0)
+        return uid != 1 and triple & bits != bits
+
+    def contains(self, other):
+        return other is self or (other.parent is not other and self.contains(other.parent))
+
+
+class Model:
+    def __init__(self):
+        self.root = Node(stat.S_IFDIR | 0o755, 1, 1)
+        self.root.parent = self.root
+
+    def apply(self, uid, request):
+        """Paths are absolute. Returns what a read or a listing gives."""
+        return getattr(self, f"_{type(request).__name__.lower()}")(uid, request)
+
+    def add_home(self, uid):
+        self.root.children[b"%d" % uid] = Node(stat.S_IFDIR | 0o755, uid, uid, parent=self.root)
+
+    def tree(self):
+        def walk(node, path):
+            for name, child in node.children.items():
+                yield path + b"/" + name, child
+                yield from walk(child, path + b"/" + name)
+
+        named = list(walk(self.root, b""))
+        found = {}
+        for path, node in named:
+            if node.is_dir:
+                links = 2 + sum(child.is_dir for child in node.children.values())
+            else:
+                links = sum(other is node for _, other in named)
+            content = None if node.is_dir else node.data
+            found[path] = (node.mode, node.uid, node.gid, links, content, dict(node.xattrs))
+        return found
+
+    def _walk(self, uid, path, *, follow):
+        """Returns (directory, name, node or None). The name is None for `/` and `..`."""
+        here, names, hops = self.root, [name for name in path.split(b"/") if name], 0
+        while names:
+            name = names.pop(0)
+            refuse((not here.is_dir, ENOTDIR))
+            refuse((here.denies(uid, 1), EACCES))
+            node = here.parent if name == b".." else here.children.get(name)
+            if node and node.is_link and (names or follow):
+                hops += 1
+                refuse((hops > 40, ELOOP))
+                names = [name for name in node.data.split(b"/") if name] + names
+                here = self.root if node.data.startswith(b"/") else here
+            elif not names:
+                return here, None if name == b".." else name, node
+            else:
+                refuse((node is None, ENOENT))
+                here = node
+        return here, None, here
+
+    def _find(self, uid, path, *, follow=True):
+        node = self._walk(uid, path, follow=follow)[2]
+        refuse((node is None, ENOENT))
+        return node
+
+    def _file(self, uid, path, bits):
+        node = self._find(uid, path)
+        refuse((node.is_dir, EISDIR), (node.denies(uid, bits), EACCES))
+        return node
+
+    def _add(self, uid, path, node, *, follow=False, also=()):
+        directory, name, taken = self._walk(uid, path, follow=follow)
+        refuse((taken, EEXIST), (directory.denies(uid, 2), EACCES), *also)
+        directory.children[name] = node
+        node.parent = directory if node.is_dir else None
+
+    def _create(self, uid, request):
+        mode = request.mode | (0o777 if stat.S_ISLNK(request.mode) else 0)
+        self._add(uid, request.path, Node(mode, uid, uid, request.target))
+
+    def _link(self, uid, request):
+        node = self._find(uid, request.path, follow=False)
+        self._add(uid, request.new_path, node, also=[(node.is_dir, EPERM)])
+
+    @staticmethod
+    def _removal_rules(uid, directory, node):
+        stranger = uid not in (1, directory.uid, node.uid)
+        guarded = (
+            directory.mode & stat.S_ISVTX and stranger and (node.is_link or node.denies(uid, 2))
+        )
+        return [(directory.denies(uid, 2), EACCES), (guarded, EPERM)]
+
+    def _remove(self, uid, path, *, wants_dir):
+        directory, name, node = self._walk(uid, path, follow=False)
+        refuse((node is None, ENOENT))
+        refuse(
+            *[(name is None, errno) for errno in (EBUSY, EINVAL)],
+            (node.is_dir != wants_dir, ENOTDIR if wants_dir else EISDIR),
+            (node.children, ENOTEMPTY),
+            *self._removal_rules(uid, directory, node),
+        )
+        del directory.children[name]
+
+    def _unlink(self, uid, request):
+        self._remove(uid, request.path, wants_dir=False)
+
+    def _rmdir(self, uid, request):
+        self._remove(uid, request.path, wants_dir=True)
+
+    def _rename(self, uid, request):
+        here, name, node = self._walk(uid, request.path, follow=False)
+        there, new_name, other = self._walk(uid, request.new_path, follow=False)
+        refuse(
+            (node is None or (request.exchange and other is None), ENOENT),
+            (other and not request.replace, EEXIST),
+            *[(None in (name, new_name), errno) for errno in (EBUSY, EINVAL)],
+        )
+        if node is other:
+            return
+        rules = [*self._moving_rules(uid, here, node, there), (there.denies(uid, 2), EACCES)]
+        if request.exchange:
+            rules += self._moving_rules(uid, there, other, here)
+        elif other:
+            rules += self._removal_rules(uid, there, other)
+            rules += [(other.is_dir != node.is_dir, ENOTDIR if node.is_dir else EISDIR)]
+            rules += [(other.children, ENOTEMPTY)]
+        refuse(*rules)
+        del here.children[name]
+        there.children[new_name], node.parent = node, there
+        if request.exchange:
+            here.children[name], other.parent = other, here
+
+    def _moving_rules(self, uid, here, node, there):
+        return [
+            *self._removal_rules(uid, here, node),
+            (node.is_dir and node.contains(there), EINVAL),
+            (node.is_dir and here is not there and node.denies(uid, 2), EACCES),
+        ]
+
+    def _list(self, uid, request):
+        node = self._find(uid, request.path)
+        refuse((not node.is_dir, ENOTDIR), (node.denies(uid, 4), EACCES))
+        return sorted(node.children)
+
+    def _read(self, uid, request):
+        return self._file(uid, request.path, 4).data[request.offset :][: request.size]
+
+    def _write(self, uid, request):
+        node = self._file(uid, request.path, 2)
+        at = len(node.data) if request.offset is None else request.offset
+        if request.data:
+            head = node.data[:at].ljust(at, b"\0")
+            node.data = head + request.data + node.data[at + len(request.data) :]
+
+    def _replace(self, uid, request):
+        if request.create_mode is not None and not self._walk(uid, request.path, follow=True)[2]:
+            node = Node(stat.S_IFREG | request.create_mode, uid, uid, request.data)
+            self._add(uid, request.path, node, follow=True)
+        else:
+            self._file(uid, request.path, 2).data = request.data
+
+    def _insert(self, uid, request):
+        node = self._file(uid, request.path, 2)
+        node.data = node.data[: request.offset] + request.data + node.data[request.offset :]
+
+    def _deleterange(self, uid, request):
+        node = self._file(uid, request.path, 2)
+        node.data = node.data[: request.offset] + node.data[request.offset + request.size :]
+
+    def _setattr(self, uid, request):
+        """One attribute at a time."""
+        if request.size is not None:
+            node = self._file(uid, request.path, 2)
+            node.data = node.data[: request.size].ljust(request.size, b"\0")
+            return
+        node = self._find(uid, request.path)
+        refuse((uid not in (1, node.uid), EPERM))
+        if request.mode is not None:
+            node.mode = stat.S_IFMT(node.mode) | request.mode
+        else:
+            refuse((uid != 1 and request.uid != node.uid, EPERM))
+            node.uid = request.uid
+
+    def _setlevel(self, uid, request):
+        node = self._find(uid, request.path)
+        refuse((uid not in (1, node.uid), EPERM))
+        others = [0, 0o055, 0o1077] if node.is_dir else [0, 0o044, 0o066]
+        node.mode = stat.S_IFMT(node.mode) | node.mode & 0o700 | others[request.level]
+
+    def _setxattr(self, uid, request):
+        node = self._find(uid, request.path)
+        refuse(
+            (node.denies(uid, 2), EACCES),
+            (node.is_dir and node.mode & stat.S_ISVTX and uid not in (1, node.uid), EPERM),
+            (request.value is None and request.name not in node.xattrs, ENODATA),
+        )
+        if request.value is None:
+            del node.xattrs[request.name]
+        else:
+            node.xattrs[request.name] = request.value
