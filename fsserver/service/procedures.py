@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from fsserver.operations import access, cwd
-from fsserver.service import administration, logins
+from fsserver.service import administration, logins, views
 from fsserver.service.state import Peer
 from protocol import fs
 from protocol.schema import Request
@@ -28,4 +28,5 @@ PROCEDURES: dict[type[Request], Callable[[Peer, Any], Awaitable[Any]]] = {
     fs.Format: administration.format_disk,
     fs.GetGeometry: administration.geometry,
     fs.ReadSector: administration.read_sector,
+    **views.PROCEDURES,
 }

@@ -1,0 +1,99 @@
+"""`top`: one screen, from the server's counters at two moments."""
+
+from collections.abc import Sequence
+
+from protocol.ink import Cell, Ink, count, size
+from protocol.views import View
+
+_BLOCK_BYTES = 4096
+_SECTOR_BYTES = 512
+_TRACK_WIDTH = 64
+_GAUGE_WIDTH = 24
+_LABEL_WIDTH = 10
+_COUNTERS = (
+    "disk_requests", "sectors_read", "sectors_written", "seek_distance",
+    "cache_hits", "cache_misses", "commits",
+)  # fmt: skip
+
+
+def rates(earlier: View, later: View, seconds: float) -> dict[str, float]:
+    """By the second. A counter that went back has been reset, and counts from zero."""
+    return {
+        name: (later[name] - (earlier[name] if earlier[name] <= later[name] else 0)) / seconds
+        for name in _COUNTERS
+    }
+
+
+def show_activity(now: View, rate: dict[str, float] | None, trail: Sequence[int], ink: Ink) -> str:
+    """With no rates it shows the totals alone. `trail` is where the head has lately been."""
+
+    def line(label: str, text: str) -> str:
+        return ink(label.ljust(_LABEL_WIDTH), "strong") + text
+
+    used = now["total_blocks"] - now["free_blocks"]
+    cached, capacity = now["cached_blocks"], now["cache_capacity_blocks"]
+    space = f"{size(used * _BLOCK_BYTES)} of {size(now['total_blocks'] * _BLOCK_BYTES)}"
+    lines = [
+        line("head", f"at cylinder {now['head']:,} of {now['cylinders']:,}"),
+        line("", _track(now, trail, ink)),
+        "",
+        *_traffic(now, rate, ink),
+        "",
+        line("hit rate", _hit_rate(now, rate, ink)),
+        line(
+            "cache", _gauge(cached / capacity, "slices", f"{cached:,} of {capacity:,} blocks", ink)
+        ),
+        line("log", _gauge(now["log_fill"], "inodes", "of the fullest log", ink)),
+        line("space", _gauge(used / now["total_blocks"], "data", space, ink)),
+    ]
+    if now["read_only"]:
+        lines += ink.lines(f"READ-ONLY: {now['read_only']}", "bad")
+    lines += ["", ink(count(len(now["clients"]), "client"), "strong")]
+    titles = ("user", ">system user", ">open files", "directory")
+    return "\n".join(lines + ink.table(titles, [_client(client) for client in now["clients"]]))
+
+
+def _track(now: View, trail: Sequence[int], ink: Ink) -> str:
+    cells = [ink("─", "faint")] * _TRACK_WIDTH
+    for cylinder, glyph in [
+        *((c, ink("•", "slices")) for c in trail),
+        (now["head"], ink("▲", "bad")),
+    ]:
+        cells[min(cylinder * _TRACK_WIDTH // now["cylinders"], _TRACK_WIDTH - 1)] = glyph
+    return f"{ink('├', 'faint')}{''.join(cells)}{ink('┤', 'faint')}"
+
+
+def _traffic(now: View, rate: dict[str, float] | None, ink: Ink) -> list[str]:
+    def row(label: str, of: View) -> list[Cell]:
+        moved = [size(of[name] * _SECTOR_BYTES) for name in ("sectors_read", "sectors_written")]
+        requests, travel, commits = (
+            f"{of[name]:,.0f}" for name in ("disk_requests", "seek_distance", "commits")
+        )
+        figures = [figure.rjust(_LABEL_WIDTH) for figure in (requests, *moved, travel, commits)]
+        return [(label.ljust(_LABEL_WIDTH - 2), "strong"), *figures]
+
+    rows = [row("a second", rate)] if rate else []
+    titles = ("", ">requests", ">read", ">written", ">cylinders", ">commits")
+    return ink.table(titles, [*rows, row("in all", now)])
+
+
+def _hit_rate(now: View, rate: dict[str, float] | None, ink: Ink) -> str:
+    def share(of: View) -> float:
+        return float(of["cache_hits"] / (of["cache_hits"] + of["cache_misses"] or 1))
+
+    if rate and (rate["cache_hits"] or rate["cache_misses"]):
+        return _gauge(share(rate), "good", f"now, and {share(now):.0%} in all", ink)
+    return _gauge(share(now), "good", "in all", ink)
+
+
+def _gauge(share: float, style: str, text: str, ink: Ink) -> str:
+    full = round(min(share, 1) * _GAUGE_WIDTH)
+    return (
+        f"{ink('█' * full, style)}{ink('·' * (_GAUGE_WIDTH - full), 'faint')} {share:4.0%}  {text}"
+    )
+
+
+def _client(client: View) -> list[Cell]:
+    user = "logged out" if client["uid"] is None else str(client["uid"])
+    you = " (you)" if client["is_you"] else ""
+    return [user + you, client["system_uid"], client["open_files"], client["directory"]]

@@ -1,0 +1,72 @@
+"""`explain`: the blocks that a command touched, and what the disk did for it."""
+
+from protocol.ink import Cell, Ink, count, size, span
+from protocol.views import KINDS, View
+
+_SHOWN_ROWS = 40
+_READS = {"hit": ("cache hit", "good"), "miss": ("cache miss", "bad"), None: ("", "")}
+
+
+def show_explanation(view: View, ink: Ink) -> str:
+    lines = ["", ink(f"Blocks, in {count(view['transactions'], 'transaction')}", "strong")]
+    titles = ("what", "blocks", ">cylinder", ">sector", "read", "written")
+    lines += _first_rows(titles, [_block_row(run) for run in view["blocks"]], ink)
+    lines += ["", ink("The disk's work, in order", "strong")]
+    titles = ("request", ">cylinder", ">sector", ">sectors", ">travel", "what")
+    lines += _first_rows(titles, [_request_row(request) for request in view["disk"]], ink)
+    lines += ["", *ink.table(("", ""), [[(name, "faint"), text] for name, text in _summary(view)])]
+    if not view["complete"]:
+        lines.append("The lists are cut short. The totals count everything.")
+    if others := view["other_clients"]:
+        lines += ink.lines(f"Any work for the {count(others, 'other client')} is included.")
+    return "\n".join(lines)
+
+
+def _first_rows(titles: tuple[str, ...], rows: list[list[Cell]], ink: Ink) -> list[str]:
+    if not rows:
+        return ["none"]
+    more = [f"... and {len(rows) - _SHOWN_ROWS:,} more; --json lists them"]
+    return ink.table(titles, rows[:_SHOWN_ROWS]) + (more if rows[_SHOWN_ROWS:] else [])
+
+
+def _block_row(run: View) -> list[Cell]:
+    what = (KINDS[run["kind"]].title, run["kind"])
+    place = [span(run["block"], run["blocks"]), run["cylinder"], run["sector"]]
+    return [what, *place, _READS[run["read"]], run["change"] or ""]
+
+
+def _request_row(request: View) -> list[Cell]:
+    operation = request["operation"]
+    if "block" not in request:
+        what = "make the writes above durable" if operation == "flush" else "head to cylinder 0"
+        return [operation, "", "", "", "", (what, "faint")]
+    kinds = request["kinds"]
+    names = ", ".join(KINDS[kind].title for kind in kinds)
+    otherwise = "read ahead" if operation == "read" else "earlier changes, going home"
+    content = (names, kinds[0] if len(kinds) == 1 else "") if kinds else (otherwise, "faint")
+    figures = [request[name] for name in ("cylinder", "sector", "sectors", "distance")]
+    return [operation, *figures, content]
+
+
+def _summary(view: View) -> list[tuple[str, str]]:
+    commits = view["commits"]
+    commit = count(len(commits), "commit") if commits else "none"
+    if len(commits) == 1:
+        only = commits[0]
+        commit = (
+            f"number {only['sequence']} of epoch {only['epoch']}: {count(only['blocks'], 'block')},"
+            f" logged at cylinder {only['cylinder']}, sector {only['sector']}"
+        )
+    moved = (
+        f"{size(view['sectors_read'] * 512)} read, {size(view['sectors_written'] * 512)} written"
+    )
+    route = f"from {view['head_before']} to {view['head_after']}"
+    return [
+        (
+            "cache",
+            f"{count(view['cache_hits'], 'hit')}, {count(view['cache_misses'], 'miss', 'misses')}",
+        ),
+        ("commit", commit),
+        ("disk", f"{moved}, {count(view['flushes'], 'flush', 'flushes')}"),
+        ("head", f"travelled {count(view['seek_distance'], 'cylinder')}, {route}"),
+    ]

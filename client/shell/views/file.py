@@ -1,0 +1,68 @@
+"""`inspect PATH`: a file's inode, and the way from there to its bytes."""
+
+import stat
+
+from protocol.ink import Cell, Ink, count, size, span
+from protocol.sectorview import moment
+from protocol.views import View
+
+_LEVELS = ("in the inode", "indirect", "double-indirect", "triple-indirect")
+
+
+def show_file(view: View, name: str, ink: Ink) -> str:
+    inode = view["inode"]
+    is_directory = inode["type"] == "directory"
+    amount = count(inode["size"], *(("entry", "entries") if is_directory else ("byte",)))
+    facts: list[tuple[str, str]] = [
+        ("inode", f"{inode['number']}, generation {inode['generation']}"),
+        ("mode", f"{stat.filemode(inode['mode'])}, {count(inode['links'], 'link')}"),
+        ("owner", f"user {inode['uid']}, group {inode['gid']}"),
+        ("created", moment(inode["birthtime_ns"])),
+        ("modified", moment(inode["mtime_ns"])),
+        ("layout", _layout(view)),
+    ]
+    if inode["xattrs"]:
+        facts.append(("attributes", f"in inode {inode['xattrs']}"))
+    top: list[Cell] = [("inode", "inodes"), "", f"{inode['block']} slot {inode['slot']}"]
+    rows = [[*top, inode["cylinder"], inode["sector"]]]
+    rows += [_row(piece, view["levels"]) for piece in view["pieces"]]
+    titles = ("what", "entries" if is_directory else "bytes", "blocks", ">cylinder", ">sector")
+    lines = ink.lines(f"{name}: {inode['type']}, {amount}", "strong")
+    lines += ink.table(("", ""), [[(label, "faint"), fact] for label, fact in facts])
+    lines += ["", *ink.table(titles, rows)]
+    if view["omitted"]:
+        lines.append(f"... and {count(view['omitted'], 'more piece')}")
+    for piece in view["pieces"]:
+        if piece.get("damage"):
+            lines += ink.lines(f"DAMAGED: block {piece['block']}: {piece['damage']}.", "bad")
+    return "\n".join(lines)
+
+
+def _layout(view: View) -> str:
+    pieces, levels = view["pieces"], view["levels"]
+    if not pieces:
+        return "nothing but the inode"
+    if pieces[0]["kind"] == "slices":
+        return f"{count(pieces[0]['slices'], 'slice')} of 128 bytes, in a block of small files"
+    if pieces[0]["kind"] == "directory":
+        return f"a B+tree of {count(len(pieces) + view['omitted'], 'node')}, {levels} high"
+    runs = count(sum(piece["kind"] == "data" for piece in pieces), "run")
+    depth = _LEVELS[levels] if levels < len(_LEVELS) else f"{levels} levels deep"
+    more = "over " if view["omitted"] else ""
+    return f"{size(view['inode']['used_bytes'])} in {more}{runs}; the map is {depth}"
+
+
+def _row(piece: View, levels: int) -> list[Cell]:
+    kind = piece["kind"]
+    indent = "  " * (levels - piece.get("height", -1))
+    extent = piece["entries"] if kind == "directory" else span(piece["offset"], piece["length"])
+    if kind == "hole":
+        return [(f"{indent}hole", "faint"), extent, "", "", ""]
+    what = {"data": "run", "map": "map node", "slices": "slices"}.get(kind)
+    what = what or ("branch" if piece["height"] else "leaf")
+    blocks = span(piece["block"], piece["blocks"])
+    if kind == "slices":
+        noun = "slices" if piece["slices"] > 1 else "slice"
+        blocks += f" {noun} {span(piece['first_slice'], piece['slices'])}"
+    style = "bad" if piece.get("damage") else kind
+    return [(indent + what, style), extent, blocks, piece["cylinder"], piece["sector"]]

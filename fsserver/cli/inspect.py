@@ -1,0 +1,69 @@
+"""platterfs-inspect: explain one sector of an image, even of one that no longer mounts."""
+
+import asyncio
+import json
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import click
+
+from fsserver.devices.imagefile import ImageFile
+from fsserver.format.block import Damaged
+from fsserver.format.groups import GroupTable
+from fsserver.offline.fsck import find_label
+from fsserver.storage.disk import Disk
+from fsserver.storage.journal import Journal, read_logs
+from fsserver.storage.store import Settings, Store
+from fsserver.views.sector import inspect_sector
+from protocol import program
+from protocol.errors import error_message
+from protocol.image import open_image
+from protocol.ink import Ink
+from protocol.sectorview import show_sector
+from protocol.units import parse_number
+from protocol.views import View
+
+_NUMBER = program.Parsed("number", parse_number)
+
+
+@click.command(context_settings=program.SETTINGS)
+@click.argument("image", type=click.Path(path_type=Path))
+@click.argument("cylinder", metavar="C", type=_NUMBER)
+@click.argument("sector", metavar="S", type=_NUMBER)
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object, as the shell does.")
+@program.version_option
+def command(image: Path, cylinder: int, sector: int, as_json: bool) -> int:
+    """Say what sector S of cylinder C in IMAGE is, and show its fields. Nothing is written."""
+    with open_image(image, writable=False) as opened:
+        view = asyncio.run(_inspect(Disk(ImageFile(opened)), cylinder, sector))
+    if as_json:
+        print(json.dumps({"ok": True, "result": view}))
+    else:
+        colour = sys.stdout.isatty() and not os.environ.get("NO_COLOR")
+        sys.stdout.buffer.write(show_sector(view, Ink(colour)).encode() + b"\n")
+    return 0
+
+
+async def _inspect(disk: Disk, cylinder: int, sector: int) -> View:
+    """The volume is seen as recovery would leave it, but recovery does not run."""
+    try:
+        superblock = (await find_label(disk)).superblock
+        logs = await read_logs(disk, superblock)
+    except OSError as error:
+        view = await inspect_sector(disk, None, cylinder, sector)
+        view["notes"].insert(0, f"The image cannot be opened: {error_message(error)}.")
+        return view
+    journal = Journal(disk, superblock)
+    journal.epoch, journal.logged = logs.epoch, logs.blocks
+    store = await Store.open(disk, superblock, journal, Settings())
+    for number in store.tables.keys() & logs.blocks.keys():
+        with suppress(Damaged):
+            table = GroupTable.decode(logs.blocks[number], superblock.volume_id, number)
+            store.tables[number] = table
+    return await inspect_sector(disk, store, cylinder, sector)
+
+
+def main() -> None:
+    program.run(command, "platterfs-inspect")

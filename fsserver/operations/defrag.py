@@ -1,0 +1,147 @@
+"""Defragments a live volume: it packs sparse sliced blocks, then rewrites scattered files.
+
+Each change is one ordinary transaction that leaves inode numbers, times and contents alone, so
+the work can be dropped, or lose power, at any point. A damaged file stays where it is.
+"""
+
+import errno
+from collections import Counter
+from collections.abc import AsyncIterator
+from functools import partial
+
+from fsserver.operations import defrag_files, defrag_slices, usage
+from fsserver.operations.defrag_files import CHUNK_BLOCKS, Shape
+from fsserver.operations.session import Identity
+from fsserver.operations.sweep import step, sweep
+from fsserver.operations.volume import Volume
+from fsserver.storage.store import Store
+from protocol.views import View
+
+_MAX_PASSES = 3
+"""On a crowded disk, the files that one pass moves make room for those that it could not."""
+_SPACE_FIGURES = ("used_blocks", "sliced_blocks", "total_free_slices")
+
+
+async def defragment(volume: Volume) -> View:
+    """Run to the end, and return the figures before and after."""
+    job = Defragmenter(volume.store)
+    async for _ in job.steps():
+        pass
+    return job.result
+
+
+class Defragmenter:
+    def __init__(self, store: Store) -> None:
+        self.done = self.total = 0
+        self.result: View = {}
+        self._store = store
+        self._moved: Counter[str] = Counter()
+        self._damaged: set[int] = set()
+        self._may_release = True
+        """Whether a checkpoint might make room."""
+        self._was_cramped = False
+
+    async def steps(self) -> AsyncIterator[None]:
+        store = self._store
+        store.committer.check_writable()
+        before = await store.run(usage.figures)
+        self.total = int(before["sliced_blocks"] + before["inodes"])
+        async for _ in self._pack_slices():
+            yield
+        tallies: list[Counter[str]] = []
+        for _ in range(_MAX_PASSES):
+            self.done, self._was_cramped = int(before["sliced_blocks"]), False
+            moved = self._moved["blocks"]
+            tallies += [Counter(), Counter()]
+            async for _ in self._rewrite_files(*tallies[-2:]):
+                yield
+            if not self._was_cramped or self._moved["blocks"] == moved:
+                break
+        await store.committer.checkpoint()
+        self.done = self.total
+        self.result = {
+            "before": _figures(before, tallies[0]),
+            "after": _figures(await store.run(usage.figures), tallies[-1]),
+            "moved_small_files": self._moved["small_files"],
+            "moved_blocks": self._moved["blocks"],
+            "damaged_files": len(self._damaged),
+        }
+
+    async def _pack_slices(self) -> AsyncIterator[None]:
+        async for examined, moves in defrag_slices.plan(self._store):
+            yield
+            for move in moves:
+                try:
+                    moved = await step(self._store, partial(defrag_slices.carry_out, move))
+                    self._moved["small_files"] += moved
+                except OSError as error:
+                    self._pass_over(move.file.identity, error)
+                yield
+            self.done += examined
+
+    async def _rewrite_files(
+        self, before: Counter[str], after: Counter[str]
+    ) -> AsyncIterator[None]:
+        async for swept in sweep(self._store):
+            for inode in swept.inodes:
+                self.done += 1
+                if inode.map and inode.links:
+                    identity = inode.number, inode.generation
+                    try:
+                        async for _ in self._rewrite_file(identity, before, after):
+                            yield
+                    except OSError as error:
+                        self._pass_over(identity, error)
+            yield
+
+    async def _rewrite_file(
+        self, identity: Identity, before: Counter[str], after: Counter[str]
+    ) -> AsyncIterator[None]:
+        shape = await defrag_files.measure(self._store, identity)
+        _tally(before, shape)
+        try:
+            offset: int | None = 0 if shape.breaks or shape.spare_blocks else None
+            while offset is not None:
+                offset = await self._rewrite_chunk(identity, offset)
+                if offset is None:
+                    shape = await defrag_files.measure(self._store, identity)
+                yield
+        finally:
+            _tally(after, shape)
+        yield
+
+    async def _rewrite_chunk(self, identity: Identity, offset: int) -> int | None:
+        """With no room for a whole chunk, in the free space or in the log, try smaller ones."""
+        committer, blocks = self._store.committer, CHUNK_BLOCKS
+        while blocks > 1:
+            try:
+                rewrite = partial(defrag_files.rewrite, identity, offset, blocks)
+                following, moved = await step(self._store, rewrite)
+            except OSError as error:
+                if error.errno != errno.ENOSPC:
+                    raise
+                if committer.held and self._may_release:
+                    self._may_release = False
+                    await committer.checkpoint()
+                else:
+                    self._was_cramped, blocks = True, blocks // 2
+            else:
+                self._moved["blocks"] += moved
+                self._may_release |= bool(moved)
+                return following
+        return offset + defrag_files.CHUNK_BYTES
+
+    def _pass_over(self, identity: Identity, error: OSError) -> None:
+        if error.errno != errno.EIO:
+            raise error
+        self._damaged.add(identity[0])
+
+
+def _tally(tally: Counter[str], shape: Shape) -> None:
+    tally["breaks"] += shape.breaks
+    tally["fragmented_files"] += shape.breaks > shape.blocks // CHUNK_BLOCKS
+
+
+def _figures(space: dict[str, int | float], tally: Counter[str]) -> View:
+    files = {name: tally[name] for name in ("fragmented_files", "breaks")}
+    return {name: space[name] for name in _SPACE_FIGURES} | files

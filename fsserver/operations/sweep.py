@@ -1,0 +1,100 @@
+"""Visits every inode of a live volume, in bounded steps between which other clients run.
+
+An inode that exists throughout a sweep is visited once. Damage is reported, and never ends it.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Awaitable, Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+from fsserver.format.block import Damaged
+from fsserver.format.groups import GROUP_HAS_BITMAP, TAG_INODES, GroupTable
+from fsserver.format.inode import Inode, InodeBlock
+from fsserver.storage.store import Store
+from fsserver.storage.transaction import Transaction
+from fsserver.structures import groups
+from protocol.errors import error_message
+
+T = TypeVar("T")
+
+_BLOCKS_AT_ONCE = 8
+
+
+class Swept(NamedTuple):
+    """Some inode blocks, as they are at the moment when this is yielded."""
+
+    blocks: list[int]
+    inodes: list[Inode]
+    damage: str | None = None
+    """If this is set there is one block, and it cannot be read."""
+
+
+async def step(store: Store, operation: Callable[[Transaction], T]) -> T:
+    """Give other clients a turn, then run one transaction. None runs between it and the return."""
+    await asyncio.sleep(0)
+    return await store.run(operation)
+
+
+def cause_of(error: OSError) -> str:
+    """What is wrong with a block, without its number."""
+    message = error_message(error)
+    if isinstance(error, Damaged):
+        return message.partition("(")[2].removesuffix(")")
+    return f"it cannot be read: {message}"
+
+
+def table_of(store: Store, zone: int) -> GroupTable | None:
+    table = store.tables[store.table_blocks[zone]]
+    return table if isinstance(table, GroupTable) else None
+
+
+def written_groups(store: Store) -> list[int]:
+    """The cylinder groups that may hold something. That is all those of a damaged table."""
+    found: list[int] = []
+    for zone in range(store.superblock.zones):
+        table, members = table_of(store, zone), store.superblock.groups_of(zone)
+        if table is None:
+            found += members
+        else:
+            flags = zip(members, table.flags, strict=True)
+            found += [group for group, flag in flags if flag & GROUP_HAS_BITMAP]
+    return found
+
+
+async def sweep(
+    store: Store, near: int = 0, unlisted: Callable[[int], Awaitable[list[int]]] | None = None
+) -> AsyncIterator[Swept]:
+    """The groups nearest block `near` come first.
+
+    Where a bitmap cannot be read, `unlisted` is asked for that group's inode blocks.
+    """
+    first = near // store.superblock.group_blocks
+    for group in sorted(written_groups(store), key=lambda group: abs(group - first)):
+        try:
+            numbers = await step(store, partial(groups.tagged_blocks, group=group, tag=TAG_INODES))
+        except OSError:
+            numbers = await unlisted(group) if unlisted else []
+        for at in range(0, len(numbers), _BLOCKS_AT_ONCE):
+            async for swept in _visit(store, numbers[at : at + _BLOCKS_AT_ONCE]):
+                yield swept
+
+
+async def _visit(store: Store, numbers: list[int]) -> AsyncIterator[Swept]:
+    try:
+        swept = await step(store, partial(_read, numbers))
+    except OSError as error:
+        if len(numbers) == 1:
+            yield Swept(numbers, [], cause_of(error))
+        else:
+            for number in numbers:
+                async for swept in _visit(store, [number]):
+                    yield swept
+    else:
+        yield swept
+
+
+def _read(numbers: list[int], txn: Transaction) -> Swept:
+    alive = [number for number in numbers if number not in txn.store.retired]
+    txn.need(alive)
+    return Swept(alive, [inode for n in alive for inode in txn.read(n, InodeBlock).inodes()])

@@ -1,0 +1,58 @@
+"""Where a block lies on the disk, and what its place or its type says that it is."""
+
+import errno
+
+from fsserver.format.block import SECTORS_PER_BLOCK, Block
+from fsserver.format.directory import DirectoryNode
+from fsserver.format.filemap import MapNode
+from fsserver.format.groups import Bitmap, GroupTable
+from fsserver.format.inode import InodeBlock
+from fsserver.format.slices import SlicedBlock
+from fsserver.format.superblock import GUARD_BLOCK, Superblock
+from protocol.units import SECTOR_BYTES, Geometry
+from protocol.views import View
+
+BLOCK_TYPES: dict[str, type[Block]] = {
+    "table": GroupTable,
+    "bitmap": Bitmap,
+    "inodes": InodeBlock,
+    "directory": DirectoryNode,
+    "map": MapNode,
+    "slices": SlicedBlock,
+}
+KIND_OF_TYPE: dict[type, str] = {block_type: kind for kind, block_type in BLOCK_TYPES.items()}
+
+
+def place(geometry: Geometry, block: int, offset: int = 0) -> View:
+    """The cylinder and sector that hold a byte of a block."""
+    sector = block * SECTORS_PER_BLOCK + offset // SECTOR_BYTES
+    cylinder, sector = divmod(sector, geometry.sectors)
+    return {"block": block, "cylinder": cylinder, "sector": sector}
+
+
+def sector_number(geometry: Geometry, cylinder: int, sector: int) -> int:
+    if cylinder >= geometry.cylinders or sector >= geometry.sectors:
+        have = f"cylinders 0 to {geometry.cylinders - 1} and sectors 0 to {geometry.sectors - 1}"
+        raise OSError(errno.EINVAL, f"no such sector: the disk has {have}")
+    return cylinder * geometry.sectors + sector
+
+
+def fixed_blocks(superblock: Superblock, group: int) -> list[tuple[str, int, int]]:
+    """The kind, first block and count of all in a group that formatting gave a place."""
+    zone, index = divmod(group, superblock.zone_groups)
+    found = [] if group else [("superblock", 0, 1), ("guard", GUARD_BLOCK, 1)]
+    if not index:
+        found += [
+            ("marker", superblock.marker_block(zone), 1),
+            ("log", superblock.log_start(zone), superblock.log_blocks),
+            ("table", superblock.table_block(zone), 1),
+        ]
+    return [*found, ("bitmap", superblock.bitmap_block(group), 1)]
+
+
+def fixed_kind(superblock: Superblock, block: int) -> str | None:
+    """None for a block that can be allocated."""
+    if block >= superblock.blocks:
+        return "superblock" if block == superblock.blocks else "free"
+    fixed = fixed_blocks(superblock, block // superblock.group_blocks)
+    return next((kind for kind, first, count in fixed if first <= block < first + count), None)

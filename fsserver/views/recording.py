@@ -1,0 +1,161 @@
+"""Records what the server does for a while: the blocks it touches, and its requests to the disk.
+
+The totals count everything. The lists are bounded, and say whether they are complete.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+from fsserver.devices.device import Device, Extent, Layered, Span
+from fsserver.format.block import SECTORS_PER_BLOCK
+from fsserver.format.log import Commit
+from fsserver.storage.store import Store
+from fsserver.storage.transaction import Transaction
+from fsserver.views.places import KIND_OF_TYPE, fixed_kind, place
+from protocol.units import SECTOR_BYTES
+from protocol.views import MAX_EXPLAINED, View
+
+_TOTALS = (
+    "transactions", "cache_hits", "cache_misses", "sectors_read", "sectors_written", "flushes",
+    "seek_distance",
+)  # fmt: skip
+
+
+class Recording(Layered):
+    """It puts itself between the store and its device, until `stop`."""
+
+    def __init__(self, store: Store, head: int, is_wanted: Callable[[], bool]) -> None:
+        """It stops by itself once `is_wanted` turns false."""
+        super().__init__(store.disk.device)
+        self.stopped = False
+        self._store, self._is_wanted = store, is_wanted
+        self._first_head = self._head = head
+        self._totals: Counter[str] = Counter()
+        self._blocks: dict[int, View] = {}
+        self._requests: list[View] = []
+        self._commits: list[View] = []
+        self._complete = True
+        store.disk.device = self
+        store.observers.append(self._observe)
+
+    def stop(self) -> None:
+        if self.stopped:
+            return
+        self.stopped = True
+        # A new list, since the store may be going through the old one.
+        self._store.observers = [seer for seer in self._store.observers if seer != self._observe]
+        disk = self._store.disk
+        if disk.device is self:
+            disk.device = self.inner
+        outer: Device = disk.device
+        while isinstance(outer, Recording):
+            if outer.inner is self:
+                outer.inner = self.inner
+            outer = outer.inner
+
+    def result(self) -> View:
+        for request in self._requests:
+            if "block" in request:
+                request["kinds"] = self._kinds_in(request["block"], request["sectors"])
+        return {
+            **{name: self._totals[name] for name in _TOTALS},
+            "blocks": self._block_runs(),
+            "disk": self._requests,
+            "commits": self._commits,
+            "head_before": self._first_head,
+            "head_after": self._head,
+            "complete": self._complete,
+        }
+
+    async def read(self, spans: Sequence[Span]) -> list[bytes]:
+        for first, count in spans:
+            self._travel("read", first, count)
+            self._totals["sectors_read"] += count
+        return await self.inner.read(spans)
+
+    async def write(self, extents: Sequence[Extent]) -> None:
+        for first, data in extents:
+            self._travel("write", first, len(data) // SECTOR_BYTES)
+            self._totals["sectors_written"] += len(data) // SECTOR_BYTES
+            self._note_commit(first // SECTORS_PER_BLOCK, data)
+        await self.inner.write(extents)
+
+    async def flush(self) -> None:
+        self._totals["flushes"] += 1
+        self._append(self._requests, {"operation": "flush"})
+        await self.inner.flush()
+
+    async def park(self) -> None:
+        self._head = 0
+        self._append(self._requests, {"operation": "park"})
+        await self.inner.park()
+
+    def _travel(self, operation: str, first: int, count: int) -> None:
+        cylinder, sector = divmod(first, self.geometry.sectors)
+        last = (first + count - 1) // self.geometry.sectors
+        distance, self._head = abs(cylinder - self._head) + last - cylinder, last
+        self._totals["seek_distance"] += distance
+        where = {"block": first // SECTORS_PER_BLOCK, "cylinder": cylinder, "sector": sector}
+        request = {"operation": operation, **where, "sectors": count, "distance": distance}
+        self._append(self._requests, request)
+
+    def _note_commit(self, number: int, data: bytes) -> None:
+        superblock = self._store.superblock
+        if fixed_kind(superblock, number) != "log":
+            return
+        if commit := Commit.decode(data, 0, superblock.volume_id, number):
+            found = {"epoch": commit.epoch, "sequence": commit.sequence}
+            where = place(self.geometry, number)
+            self._append(self._commits, found | {"blocks": len(commit.blocks)} | where)
+
+    def _append(self, events: list[View], event: View) -> None:
+        if not self._is_wanted():
+            self.stop()
+        elif len(events) < MAX_EXPLAINED:
+            events.append(event)
+        else:
+            self._complete = False
+
+    def _observe(self, txn: Transaction) -> None:
+        if not self._is_wanted():
+            self.stop()
+            return
+        hits = txn.seen.keys() - txn.missed
+        self._totals.update(transactions=1, cache_hits=len(hits), cache_misses=len(txn.missed))
+        values = txn.seen | txn.changed
+        dropped = set(txn.dropped) if txn.changed else set()  # A failed one frees nothing.
+        for number in values.keys() | txn.missed | dropped:
+            if number not in self._blocks and len(self._blocks) >= MAX_EXPLAINED:
+                self._complete = False
+                continue
+            entry = self._blocks.setdefault(number, {"kind": "data", "read": None, "change": None})
+            entry["kind"] = KIND_OF_TYPE.get(type(values.get(number)), entry["kind"])
+            if number in txn.missed:
+                entry["read"] = "miss"
+            elif number in hits and not entry["change"]:
+                entry["read"] = entry["read"] or "hit"
+            if number in txn.changed:
+                is_new = number in txn.fresh or entry["change"] == "new"
+                entry["change"] = "new" if is_new else "changed"
+            elif number in dropped:
+                entry["change"] = "freed"
+
+    def _block_runs(self) -> list[View]:
+        """Neighbours that fared alike make one entry."""
+        runs: list[View] = []
+        for number, entry in sorted(self._blocks.items()):
+            if self._blocks.get(number - 1) == entry:
+                runs[-1]["blocks"] += 1
+            else:
+                runs.append({**entry, **place(self.geometry, number), "blocks": 1})
+        return runs
+
+    def _kinds_in(self, first: int, sectors: int) -> list[str]:
+        """Blocks that no transaction touched are read ahead, or are going home from the log."""
+        kinds = (
+            self._blocks[number]["kind"]
+            if number in self._blocks
+            else fixed_kind(self._store.superblock, number)
+            for number in range(first, first - (-sectors // SECTORS_PER_BLOCK))
+        )
+        return list(dict.fromkeys(filter(None, kinds)))

@@ -1,0 +1,261 @@
+"""What one sector is, whose it is, and whether its block's checksum holds.
+
+Its place, the bitmap and the inodes say what it is. Its own bytes are believed only when none of
+those can be read, since any file may hold bytes that look like metadata.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+from fsserver.format.block import BLOCK_BYTES, HEADER, SECTORS_PER_BLOCK, Damaged
+from fsserver.format.groups import GROUP_HAS_BITMAP, TAG_INODES, TAG_SLICED
+from fsserver.format.guard import GUARD_KIND, Guard
+from fsserver.format.log import COMMIT, COMMIT_KIND, MARKER_KIND, Commit
+from fsserver.format.slices import (
+    SLICE_BYTES,
+    SLICE_HEADER,
+    SLICES_PER_BLOCK,
+    slice_mask,
+    slices_for,
+)
+from fsserver.format.superblock import NewerFormat, Superblock
+from fsserver.operations.sweep import cause_of, step, table_of
+from fsserver.storage.disk import Disk
+from fsserver.storage.store import Store
+from fsserver.structures import groups
+from fsserver.views.census import Census
+from fsserver.views.checks import fault_in, watching
+from fsserver.views.fields import annotate
+from fsserver.views.pieces import Piece
+from fsserver.views.places import BLOCK_TYPES, fixed_kind, sector_number
+from protocol.image import LABEL_MAGIC
+from protocol.units import SECTOR_BYTES
+from protocol.views import KINDS, View
+
+_ATTEMPTS = 4
+_BY_MAGIC = {block_type.KIND: kind for kind, block_type in BLOCK_TYPES.items()}
+_BY_MAGIC |= {MARKER_KIND: "marker", COMMIT_KIND: "log", GUARD_KIND: "guard"}
+_BY_MAGIC[LABEL_MAGIC[: len(COMMIT_KIND)]] = "superblock"
+
+
+@dataclass
+class _Found:
+    kind: str = "unknown"
+    raw: bytes = b""
+    """The block, or for a commit its whole record. Empty if it cannot be read."""
+    skip: int = 0
+    """Bytes of `raw` that come before the block."""
+    has_fields: bool = True
+    checked: bool = False
+    damage: str | None = None
+    notes: list[str] = field(default_factory=list)
+    owners: list[View] = field(default_factory=list)
+
+
+async def inspect_sector(disk: Disk, store: Store | None, cylinder: int, sector: int) -> View:
+    """`store` is None for a disk with no volume that can be opened."""
+    number, index = divmod(sector_number(disk.device.geometry, cylinder, sector), SECTORS_PER_BLOCK)
+    if store is None:
+        found = await _without_volume(disk, number)
+    else:
+        for _ in range(_ATTEMPTS):
+            with watching(store) as touched:
+                found = await _examine(store, number)
+            if not (found.damage and number in touched):
+                break
+        else:
+            found.checked, found.damage = False, None
+            found.notes.append("Clients keep changing this block, so it could not be checked.")
+        paths = await Census(store).paths([owner["inode"] for owner in found.owners])
+        for owner in found.owners:
+            owner["path"] = paths.get(owner["inode"])
+    start = found.skip + index * SECTOR_BYTES
+    shape = found.kind if found.has_fields else "free"
+    return {
+        "cylinder": cylinder,
+        "sector": sector,
+        "block": number,
+        "sector_in_block": index,
+        "group": number // store.superblock.group_blocks if store else None,
+        "kind": found.kind,
+        "sound": False if found.damage else found.checked or None,
+        "damage": found.damage,
+        "notes": found.notes,
+        "owners": found.owners,
+        "used_slices": _used_slices(found),
+        "fields": annotate(shape, found.raw, number, start) if found.raw else [],
+    }
+
+
+async def _read(disk: Disk, number: int, found: _Found) -> None:
+    first = number * SECTORS_PER_BLOCK
+    count = min(SECTORS_PER_BLOCK, disk.device.geometry.total_sectors - first)
+    disk.head = number
+    try:
+        found.raw = (await disk.device.read([(first, count)]))[0].ljust(BLOCK_BYTES, b"\0")
+    except OSError as error:
+        found.damage = cause_of(error)
+
+
+async def _without_volume(disk: Disk, number: int) -> _Found:
+    found = _Found(
+        notes=["With no volume to ask, only the block's own first bytes say what it is."]
+    )
+    await _read(disk, number, found)
+    found.kind = _BY_MAGIC.get(found.raw[: len(COMMIT_KIND)], "unknown")
+    if found.kind == "superblock":
+        found.checked = True
+        try:
+            with suppress(NewerFormat):  # It is raised only once the checksum has held.
+                Superblock.decode(found.raw, number)
+        except Damaged as damage:
+            found.damage = cause_of(damage)
+    return found
+
+
+async def _examine(store: Store, number: int) -> _Found:
+    superblock, found = store.superblock, _Found()
+    kind = fixed_kind(superblock, number) or await _allocated_kind(store, number, found)
+    if newest := store.committer.find(number):
+        volume_id = superblock.volume_id
+        found.raw = newest if isinstance(newest, bytes) else newest.encode(volume_id, number)
+        found.notes.append(
+            "This is the block's newest version. It goes through the log, and reaches this sector"
+            " at the next checkpoint."
+        )
+    else:
+        await _read(store.disk, number, found)
+    found.kind = kind
+    pieces = await _owners(store, number, found) if kind in ("unknown", "slices") else []
+    if pieces:
+        found.kind = pieces[0].kind
+    if found.kind == "inodes":
+        slots = _used_slices(found) or []
+        found.owners = [_in_slices(number * SLICES_PER_BLOCK + n, n, SLICE_BYTES) for n in slots]
+    if not found.raw:
+        return found
+    if found.kind == "log":
+        await _find_commit(store, number, found)
+    elif note := _why_unchecked(store, number, found):
+        found.has_fields = False
+        found.notes.append(note)
+    else:
+        piece = pieces[0] if pieces else Piece(found.kind, 0, number)
+        found.checked = True
+        if found.kind != "guard":
+            found.damage = fault_in(found.raw, number, piece, superblock) or piece.damage
+    return found
+
+
+async def _allocated_kind(store: Store, number: int, found: _Found) -> str:
+    """As far as the bitmap tells: "unknown" is for the block's owner to settle."""
+    group, index = divmod(number, store.superblock.group_blocks)
+    try:
+        bitmap = await step(store, partial(groups.read_bitmap, group=group))
+    except OSError:
+        found.notes.append("Its group's bitmap or table is damaged, and cannot say if it is free.")
+        return "unknown"
+    if not bitmap.used[index]:
+        return "free"
+    tag = bitmap.tags[index]
+    return "inodes" if tag & TAG_INODES else "slices" if tag & TAG_SLICED else "unknown"
+
+
+async def _owners(store: Store, number: int, found: _Found) -> list[Piece]:
+    """The search starts nearby, and ends once all of the block is accounted for."""
+    pieces: list[Piece] = []
+    wanted = _used_mask(found.raw) & ~1 if found.raw else -1
+    async for batch in Census(store).pieces(near=number):
+        for piece in batch:
+            if not piece.holds(number):
+                continue
+            pieces.append(piece)
+            if piece.kind != "slices":
+                found.owners += [_in_block(piece, number)] if piece.inode else []
+                return pieces[-1:]
+            first = piece.within // SLICE_BYTES
+            found.owners.append(_in_slices(piece.inode, first, piece.length))
+            wanted ^= slice_mask(first, slices_for(piece.length))
+        if pieces and not wanted:
+            break
+    found.owners.sort(key=lambda owner: owner["first_slice"])
+    return pieces
+
+
+def _in_block(piece: Piece, number: int) -> View:
+    if piece.kind == "directory":
+        return {"inode": piece.inode}
+    skipped = (number - piece.block) * BLOCK_BYTES
+    length = min(piece.length - skipped, BLOCK_BYTES) if piece.kind == "data" else piece.length
+    return {"inode": piece.inode, "offset": piece.offset + skipped, "length": length}
+
+
+def _in_slices(inode: int, first: int, length: int) -> View:
+    return {"inode": inode, "first_slice": first, "slices": slices_for(length), "length": length}
+
+
+def _used_mask(raw: bytes) -> int:
+    used: int = SLICE_HEADER.unpack_from(raw, HEADER.size)[0]
+    return used
+
+
+def _used_slices(found: _Found) -> list[int] | None:
+    if found.kind not in ("inodes", "slices") or not found.raw:
+        return None
+    return [index for index in range(1, SLICES_PER_BLOCK) if _used_mask(found.raw) >> index & 1]
+
+
+def _why_unchecked(store: Store, number: int, found: _Found) -> str | None:
+    """None for a block that must have a checksum."""
+    superblock = store.superblock
+    looks_like = _BY_MAGIC.get(found.raw[: len(COMMIT_KIND)])
+    resemblance = f" It starts like this kind: {KINDS[looks_like].title}." if looks_like else ""
+    if number > superblock.blocks:
+        return "It lies beyond the volume's last block."
+    if found.kind == "free":
+        stale = any(found.raw)
+        return f"Its bytes are left from an earlier use.{resemblance}" if stale else "It is blank."
+    if found.kind == "unknown":
+        return f"No inode that can be read points at it.{resemblance}"
+    if found.kind == "guard" and not Guard.decode(found.raw):
+        return "No server has claimed it: it is needed only on a disk that admits two writers."
+    if found.kind == "bitmap":
+        zone, index = divmod(number // superblock.group_blocks, superblock.zone_groups)
+        table = table_of(store, zone)
+        if not (table.flags[index] & GROUP_HAS_BITMAP if table else looks_like):
+            return "Its group has never been used, so it has not been written yet."
+    return None
+
+
+async def _find_commit(store: Store, number: int, found: _Found) -> None:
+    """A record may span blocks, so the nearest header at or before this one decides."""
+    superblock = store.superblock
+    first = superblock.log_start(number // superblock.zone_blocks)
+    log, start = found.raw, number
+    with suppress(OSError):  # A bad sector elsewhere in the log must not hide this one.
+        log, start = await store.disk.read_span(first, superblock.log_blocks), first
+    for head in range(number, start - 1, -1):
+        at = (head - start) * BLOCK_BYTES
+        names = (field.name for field in COMMIT.fields)
+        header = dict(zip(names, COMMIT.unpack_from(log, at + HEADER.size), strict=True))
+        if header["volume_id"] != superblock.volume_id:
+            continue
+        if head + header["log_blocks"] <= number:
+            break
+        found.raw = log[at : at + header["log_blocks"] * BLOCK_BYTES]
+        found.skip, found.checked = (number - head) * BLOCK_BYTES, True
+        commit = Commit.decode(log, at, superblock.volume_id, head)
+        if commit is None:
+            found.damage = "wrong checksum"
+            found.notes.append("A commit that was cut short looks like this too, and does no harm.")
+        else:
+            live = commit.epoch == store.committer.journal.epoch
+            fate = "Recovery would replay it." if live else "A checkpoint has since retired it."
+            found.notes.append(
+                f"Commit {commit.sequence} of epoch {commit.epoch} starts in block {head},"
+                f" and holds new contents for {len(commit.blocks)} blocks. {fate}"
+            )
+        return
+    found.has_fields = False
+    found.notes.append("This part of the log holds no commit.")

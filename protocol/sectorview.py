@@ -1,0 +1,133 @@
+"""The result of `inspect_sector` as text: what the sector is, whose it is, and its fields."""
+
+import stat
+import time
+from itertools import groupby
+
+from protocol.errors import printable
+from protocol.ink import WIDTH, Cell, Ink, clip, count, span
+from protocol.views import KINDS, View
+
+_SLICES = 32
+_SLICES_PER_SECTOR = 4
+_OWNER_LETTERS = "abcdefghijklmnopqrstuvwxyzABCDE"
+_SHORT_BYTES = 8
+_ROW_BYTES = 16
+_VALUE_WIDTH = WIDTH - 49
+
+
+def show_sector(view: View, ink: Ink) -> str:
+    kind = view["kind"]
+    where = f"Cylinder {view['cylinder']}, sector {view['sector']}: "
+    lines = [ink(where, "strong") + ink(KINDS[kind].title, kind)]
+    group = "" if view["group"] is None else f", in cylinder group {view['group']}"
+    lines.append(f"It is part {view['sector_in_block'] + 1} of 8 of block {view['block']}{group}.")
+    if view["damage"]:
+        lines += ink.lines(f"DAMAGED: {view['damage']}.", "bad")
+    elif view["sound"]:
+        lines.append(ink("The checksum holds.", "good"))
+    for note in view["notes"]:
+        lines += ink.lines(note)
+    if view["used_slices"] is not None:
+        lines += ["", *_slices(view, ink)]
+    else:
+        lines += [line for owner in view["owners"] for line in ink.lines(_ownership(kind, owner))]
+    if view["fields"]:
+        lines += ["", ink(f"{'byte':6}{'hex':25}{'field':18}value", "faint")]
+    for record, fields in groupby(view["fields"], key=lambda field: field["record"]):
+        lines += [ink(printable(record), kind)] if record else []
+        lines += [line for field in fields for line in _field(field, ink)]
+    return "\n".join(lines)
+
+
+def _name(owner: View) -> str:
+    return str(owner["path"] or "(no name)")
+
+
+def _ownership(kind: str, owner: View) -> str:
+    whose = f"{_name(owner)} (inode {owner['inode']})"
+    if "offset" not in owner:
+        return f"It belongs to {whose}."
+    verb = "holds" if kind == "data" else "maps"
+    return f"The block {verb} bytes {span(owner['offset'], owner['length'])} of {whose}."
+
+
+def _slices(view: View, ink: Ink) -> list[str]:
+    """A strip of all 32 slices, grouped by sector, over a table with a row for each file."""
+    kind: str = view["kind"]
+    used = set(view["used_slices"])
+    marks = ["H", *("?" if index in used else "." for index in range(1, _SLICES))]
+    owners = {}
+    for letter, owner in zip(_OWNER_LETTERS, view["owners"], strict=False):
+        owners[letter] = owner
+        taken = range(_SLICES)[owner["first_slice"] :][: owner["slices"]]
+        marks[taken.start : taken.stop] = letter * len(taken)
+    styles = {"H": "strong", ".": "faint", "?": "bad"}
+    strip, ruler = "", ""
+    for first in range(0, _SLICES, _SLICES_PER_SECTOR):
+        part = " ".join(ink(m, styles.get(m, kind)) for m in marks[first:][:_SLICES_PER_SECTOR])
+        here = first // _SLICES_PER_SECTOR == view["sector_in_block"]
+        strip += f"[{part}]" if here else f" {part} "
+        ruler += f" {first:<8}"
+
+    rows: list[list[Cell]] = []
+    first = 0
+    for mark, run in groupby(marks):
+        length, owner = len(list(run)), owners.get(mark)
+        row: list[Cell] = [(mark, styles.get(mark, kind)), span(first, length)]
+        if owner:
+            rows.append([*row, owner["inode"], owner["length"], _name(owner)])
+        else:
+            what = {"H": "header", ".": "free", "?": "in use, but no inode says by whom"}[mark]
+            rows.append([*row, "", "", (what, "faint")])
+        first += length
+    title = f"{count(len(used), 'slice')} of 31 in use. The brackets are round this sector."
+    table = ink.table(("", ">slices", ">inode", ">bytes", "owner"), rows)
+    return [title, ink(ruler.rstrip(), "faint"), strip.rstrip(), "", *table]
+
+
+def _field(field: View, ink: Ink) -> list[str]:
+    data, name, offset = bytes.fromhex(field["hex"]), field["name"], field["offset"]
+    value = _value(name, field["value"])
+
+    def row(at: int, digits: str, name: str = "", value: str = "") -> str:
+        start = f"{ink(f'{at:4}', 'faint')}  {digits:25}"
+        return f"{start}{name:18}{clip(value, _VALUE_WIDTH)}".rstrip()
+
+    if len(data) <= _SHORT_BYTES:
+        return [row(offset, data.hex(" "), name, value)]
+    if not any(data):
+        return [row(offset, f"00 ({len(data)} times)", name)]
+    if field["value"] is not None or len(data) <= _ROW_BYTES:
+        starts = range(_SHORT_BYTES, len(data.rstrip(b"\0")) + 1, _SHORT_BYTES)
+        rest = [row(offset + at, data[at:][:_SHORT_BYTES].hex(" ")) for at in starts if data[at:]]
+        return [row(offset, data[:_SHORT_BYTES].hex(" "), name, value), *rest]
+    heading = [] if name == "bytes" else [row(offset, f"({len(data)} bytes)", name)]
+    return heading + _dump(data, offset, ink)
+
+
+def _dump(data: bytes, offset: int, ink: Ink) -> list[str]:
+    lines, at = [], offset
+    rows = (data[start : start + _ROW_BYTES] for start in range(0, len(data), _ROW_BYTES))
+    for is_zeros, run in groupby(rows, key=lambda row: not any(row)):
+        for row in [b"".join(run)] if is_zeros else run:
+            text = "".join(chr(byte) if 0x20 <= byte < 0x7F else "." for byte in row)
+            shown = f"{row[:8].hex(' ')}  {row[8:].hex(' ')}".ljust(50) + f"|{text}|"
+            lines.append(f"{ink(f'{at:4}', 'faint')}  ")
+            lines[-1] += f"00 ({len(row)} times)" if is_zeros else shown
+            at += len(row)
+    return lines
+
+
+def _value(name: str, value: int | str | None) -> str:
+    if not isinstance(value, int):
+        return printable(value or "")
+    if name.endswith("_ns"):
+        return moment(value)
+    if name == "mode":
+        return f"{stat.filemode(value)} ({value:o})"
+    return f"0x{value:08x}" if name in ("checksum", "used") else str(value)
+
+
+def moment(time_ns: int) -> str:
+    return time.strftime("%Y-%m-%d %H:%M:%S", time.localtime(time_ns // 10**9))

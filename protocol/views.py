@@ -1,0 +1,104 @@
+"""The file-system server's requests for looking inside a volume, and for maintaining it.
+
+Each result is a map that JSON can hold; docs/inspecting.md lists the keys. Paths in a result are
+text with their unprintable bytes escaped. Unless it says otherwise, a request is the superuser's.
+"""
+
+from typing import Any, NamedTuple
+
+from protocol.fs import CATALOG, At
+from protocol.schema import U63
+
+View = dict[str, Any]
+
+MAP_COLUMNS = 64
+MAX_PIECES = 16384
+"""Runs and nodes of one file that `inspect_file` lists."""
+MAX_FINDINGS = 256
+"""Damaged files that `scrub` lists."""
+MAX_EXPLAINED = 8192
+"""Blocks, and also disk requests, that `explain_end` lists."""
+
+
+class Kind(NamedTuple):
+    """One of the things that a block can be."""
+
+    title: str
+    letter: str
+    """Stands for it on a map."""
+
+
+KINDS = {
+    "superblock": Kind("superblock", "B"),
+    "guard": Kind("guard", "B"),
+    "marker": Kind("log marker", "L"),
+    "log": Kind("log", "L"),
+    "table": Kind("group table", "T"),
+    "bitmap": Kind("bitmap", "T"),
+    "inodes": Kind("inodes", "I"),
+    "directory": Kind("directory node", "D"),
+    "map": Kind("map node", "M"),
+    "slices": Kind("sliced block", "S"),
+    "data": Kind("file data", "#"),
+    "free": Kind("free", "."),
+    "unknown": Kind("unknown", "?"),
+}
+
+
+@CATALOG.request("inspect_file")
+class InspectFile(NamedTuple):
+    """Returns a file's inode, and where its nodes, runs and slices lie. For its owner too."""
+
+    path: bytes
+    at: At = None
+
+
+@CATALOG.request("inspect_sector")
+class InspectSector(NamedTuple):
+    """Returns what a sector is, whose it is, whether its checksum holds, and its fields."""
+
+    cylinder: U63
+    sector: U63
+
+
+@CATALOG.request("map")
+class Map(NamedTuple):
+    """Returns the disk as rows of cells, with a file's blocks marked.
+
+    The file's owner may ask too, and is told nothing of the blocks that other files could use.
+    """
+
+    path: bytes | None = None
+    at: At = None
+
+
+@CATALOG.request("activity")
+class Activity(NamedTuple):
+    """Returns the head's position, the counters, the fill of the log, and the clients."""
+
+
+@CATALOG.request("explain_begin")
+class ExplainBegin(NamedTuple):
+    """Commit what is pending, then record all that the server does, for any client."""
+
+
+@CATALOG.request("explain_end")
+class ExplainEnd(NamedTuple):
+    """Commit, stop recording, and return the blocks touched and the disk's requests."""
+
+
+@CATALOG.request("defrag")
+class Defrag(NamedTuple):
+    """Do a moment's work. Returns `done`, `total` and `result`, which is nil until the end.
+
+    `begin` starts afresh. A connection has one such job at a time, and may drop it at any point.
+    """
+
+    begin: bool
+
+
+@CATALOG.request("scrub")
+class Scrub(NamedTuple):
+    """Check some more blocks on the disk. It is driven, and answers, as Defrag does."""
+
+    begin: bool
