@@ -90,6 +90,8 @@ class Files:
                 found = to_stat(await self._link.send(fs.Lookup(*inode.last_seen()))).node
             if found != inode.stat.node:
                 self._not_there(inode, pid)
+        elif inode.number == pyfuse3.ROOT_INODE:
+            inode.stat = to_stat(await self._link.send(inode.lookup()))
         self.retrying.discard(pid)
 
     async def write(self, handle: int, offset: int, data: bytes) -> None:

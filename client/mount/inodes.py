@@ -51,6 +51,10 @@ class Inode:
         self.plain_until = 0.0
         """Until this monotonic time it is known to have no file capabilities."""
 
+    def lookup(self) -> fs.Lookup:
+        """The root goes by its path, which is all that survives a format."""
+        return fs.Lookup(b"/") if self.number == ROOT_INODE else fs.Lookup(b"", self.stat.node)
+
     def last_seen(self) -> tuple[bytes, bytes]:
         """A path to it, and the node at which that starts: the root, if the way there is known."""
         names, length, top = [], 0, self

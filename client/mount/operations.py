@@ -82,7 +82,7 @@ class Operations(pyfuse3.Operations):
             _, asked, reply = self._ahead
             age_s, self._ahead = time.monotonic() - asked, None
         if reply is None or age_s > CACHE_S / 2:
-            age_s, reply = 0.0, self._send(_stat_request(inode))
+            age_s, reply = 0.0, self._send(inode.lookup())
         try:
             self._inodes.update(inode, to_stat(await reply))
         except OSError as error:
@@ -142,8 +142,10 @@ class Operations(pyfuse3.Operations):
         directory = self._inodes[parent]
         try:
             fields = await self._send(fs.Lookup(name, directory.stat.node, False))
-        except OSError:
+        except OSError as error:
             self._files.retrying.discard(ctx.pid)
+            if error.errno == errno.ESTALE:  # After a format, a getattr finds the new root.
+                pyfuse3.invalidate_inode(parent, attr_only=True)
             raise
         return self._entry(directory, name, fields)
 
@@ -292,7 +294,7 @@ class Operations(pyfuse3.Operations):
         """The kernel will ask for the changed directory's attributes next, so ask now."""
         reply, self._ahead = self._send(request), None
         if directory:
-            ahead = self._send(_stat_request(directory))
+            ahead = self._send(directory.lookup())
             ahead.add_done_callback(asyncio.Future.exception)  # Nobody may ever await it.
             self._ahead = directory.number, time.monotonic(), ahead
         return reply
@@ -321,10 +323,3 @@ class Operations(pyfuse3.Operations):
         if self._for_others:
             return self._inodes.swap_uid(ctx.uid), self._inodes.swap_gid(ctx.gid)
         return None
-
-
-def _stat_request(inode: Inode) -> fs.Lookup:
-    """The root goes by its path, which is all that survives a format."""
-    if inode.number == pyfuse3.ROOT_INODE:
-        return fs.Lookup(b"/")
-    return fs.Lookup(b"", inode.stat.node)

@@ -1,0 +1,148 @@
+import contextlib
+import errno
+import os
+import pickle
+import random
+import signal
+import subprocess
+import sys
+
+import fsspec
+import pytest
+
+import client
+from tests.stack import run
+
+
+def test_pandas_reads_and_writes_a_url(volume, top, monkeypatch):
+    import pandas
+
+    monkeypatch.setenv("PLATTERFS_SOCKET", volume.socket)
+    assert volume.answers(r'echo -e "a,b\n1,2" > /data.csv') == ["Yes"]
+    frame = pandas.read_csv("platterfs:///data.csv")
+    assert frame.to_dict("list") == {"a": [1], "b": [2]}
+    frame.to_csv(f"platterfs://{top}/out[1].csv.gz", index=False)
+    assert pandas.read_csv(f"platterfs://{top}/out[1].csv.gz").equals(frame)
+
+
+def test_with_no_socket_it_uses_the_shells_image_and_survives_a_fork():
+    program = """if True:
+        import fsspec, os, sys
+        fs = fsspec.filesystem("platterfs")
+        fs.pipe("/parent", b"1")
+        if not os.fork():
+            fs.pipe("/child", b"2")
+            sys.exit()
+        assert os.wait()[1] == 0
+        fs.pipe("/both", fs.cat("/parent") + fs.cat("/child"))
+        left_open = fs.open("/both")
+    """
+    result = subprocess.run([sys.executable, "-Wignore", "-c", program], capture_output=True)
+    assert (result.returncode, result.stderr) == (0, b"")
+    assert run("platterfs", "-c", "cat both").stdout == "12\n"
+
+
+def test_a_file_of_many_blocks_comes_back_whole_and_by_range(system, top):
+    data = random.Random(1).randbytes(11 << 20)
+    with system.open(f"{top}/f", "wb") as file:
+        for start in range(0, len(data), 3 << 20):
+            file.write(data[start : start + (3 << 20)])
+    system.copy(f"{top}/f", f"{top}/g")
+    assert system.cat(f"{top}/g") == data
+    for start, end in [(5, 9), (-4, None), (-9, -2), (9, 5), (len(data) - 1, len(data) + 9)]:
+        assert system.cat_file(f"{top}/f", start, end) == data[start:end]
+    with system.open(f"{top}/f") as file:
+        system.rm(f"{top}/f")
+        file.seek(-3, os.SEEK_END)
+        assert file.read() == data[-3:]
+
+
+def test_a_written_file_appears_at_close_and_an_append_at_flush(system, top):
+    system.pipe(f"{top}/f", b"old")
+    with system.open(f"{top}/f", "wb", block_size=2) as file:
+        file.write(b"newer")
+        assert system.cat(f"{top}/f") == b"old"
+    with system.open(f"{top}/f", "ab") as file:
+        file.write(b"!")
+        file.flush()
+        assert (system.cat(f"{top}/f"), file.tell()) == (b"newer!", 6)
+    assert system.cat(f"{top}/f") == b"newer!"
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_transaction_shows_its_files_only_if_it_succeeds(system, top, fails):
+    with contextlib.suppress(KeyError), system.transaction:
+        system.pipe(f"{top}/a", b"a")
+        assert system.ls(top) == []
+        system.pipe_file(f"{top}/b", b"b", mode="create")
+        if fails:
+            raise KeyError
+    assert [system.cat(path) for path in system.find(top)] == ([] if fails else [b"a", b"b"])
+
+
+def test_a_name_with_brackets_means_itself(system, top, tmp_path):
+    system.mkdir(f"{top}/d[1]")
+    system.pipe({f"{top}/a[1]": b"bracket", f"{top}/a1": b"plain", f"{top}/d[1]/[x]": b"x"})
+    assert system.cat(f"{top}/a[1]") == b"bracket"
+    assert system.glob(f"{top}/a[12]") == [f"{top}/a1"]
+    system.copy(f"{top}/a[1]", f"{top}/b")
+    system.get(f"{top}/a[1]", str(tmp_path / "b"))
+    system.get(f"{top}/d[1]", str(tmp_path), recursive=True)
+    assert system.cat(f"{top}/b") == (tmp_path / "b").read_bytes() == b"bracket"
+    assert (tmp_path / "d[1]/[x]").read_bytes() == b"x"
+    system.rm([f"{top}/a[1]", f"{top}/d[1]"], recursive=True)
+    assert system.ls(top, detail=False) == [f"{top}/a1", f"{top}/b"]
+
+
+async def test_removing_a_tree_does_not_follow_its_links(system, volume, top):
+    system.makedirs(f"{top}/kept")
+    system.makedirs(f"{top}/doomed")
+    system.touch(f"{top}/kept/f")
+    async with client.connect(volume.socket) as fs:
+        await fs.symlink("../kept", f"{top}/doomed/link")
+        await fs.symlink("kept", f"{top}/link")
+    system.rm([f"{top}/doomed", f"{top}/link"], recursive=True)
+    assert system.find(top, withdirs=True) == [top, f"{top}/kept", f"{top}/kept/f"]
+
+
+def test_a_move_is_a_rename(system, top):
+    system.makedirs(f"{top}/d")
+    system.touch(f"{top}/f")
+    number = system.info(f"{top}/f")["ino"]
+    system.mv(f"{top}/f", f"{top}/d")
+    system.mv(f"{top}/d", f"{top}/e")
+    assert system.info(f"{top}/e/f")["ino"] == number
+
+
+def test_refusals_are_the_standard_errors(system, volume, top):
+    system.pipe(f"{top}/f", b"x")
+    stranger = fsspec.filesystem("platterfs", socket=volume.socket, user=7)
+    for error, call in [
+        (FileNotFoundError, lambda: system.open(f"{top}/missing")),
+        (NotADirectoryError, lambda: system.open(f"{top}/f/g", "wb")),
+        (FileNotFoundError, lambda: system.rm(f"{top}/missing")),
+        (FileExistsError, lambda: system.makedirs(f"{top}/f", exist_ok=True)),
+        (IsADirectoryError, lambda: system.open(top)),
+        (IsADirectoryError, lambda: system.rm(top)),
+        (ValueError, lambda: system.open(f"{top}/f", "r+b")),
+        (PermissionError, lambda: stranger.open(f"{top}/f", "wb")),
+    ]:
+        with pytest.raises(error):
+            call()
+    assert pickle.loads(pickle.dumps(stranger)).cat(f"{top}/f") == b"x"
+
+
+def test_a_full_disk_and_a_lost_server_are_errors_that_lose_nothing(stack):
+    system = fsspec.filesystem("platterfs", socket=stack.socket)
+    system.pipe("/f", b"old")
+    with pytest.raises(OSError), system.open("/f", "wb") as file:
+        with pytest.raises(OSError) as full:
+            file.write(b"x" * (40 << 20))
+        assert full.value.errno == errno.ENOSPC
+    system.sync()
+    stack.stop(signal.SIGKILL)
+    for call in (system.exists, system.isfile, system.find, system.cat):
+        with pytest.raises(OSError, match="file-system server"):
+            call("/f")
+    stack.start()
+    assert system.cat("/f") == b"old"

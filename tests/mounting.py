@@ -1,0 +1,56 @@
+"""`platterfs mount` as a real process, for tests and benchmarks."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import tempfile
+from pathlib import Path
+
+from tests.stack import Server
+
+
+class Mount(Server):
+    """Mounted on `path`, a new directory that every local user can reach."""
+
+    def __init__(self, *args, **options):
+        self._folder = tempfile.TemporaryDirectory(prefix="pfs")
+        os.chmod(self._folder.name, 0o755)
+        self.path = Path(self._folder.name, "mnt")
+        self.path.mkdir()
+        log = self.path.with_name("log")
+        super().__init__("platterfs", "mount", self.path, *args, log=log, **options)
+
+    def unmount(self):
+        """As a user would. Returns the exit status."""
+        subprocess.run(["fusermount3", "-u", self.path], check=True)
+        return self.process.wait(60)
+
+    def flags(self):
+        """Its options in the kernel's table, or None if it is not there."""
+        for line in Path("/proc/self/mounts").read_text().splitlines():
+            if line.split()[1] == str(self.path):
+                return set(line.split()[3].split(","))
+        return None
+
+    def __exit__(self, *_):
+        try:
+            self.stop(signal.SIGTERM)
+        finally:
+            if self.flags():
+                subprocess.run(["fusermount3", "-uz", self.path], check=True)
+            text = self.log.read_text()
+            self._folder.cleanup()
+        assert "Traceback" not in text and "internal error" not in text, text
+
+
+@contextlib.contextmanager
+def acting_as(uid):
+    """Root takes on a local user, whose group has the same number."""
+    os.setegid(uid)
+    os.seteuid(uid)
+    try:
+        yield
+    finally:
+        os.seteuid(0)
+        os.setegid(0)
