@@ -62,6 +62,7 @@ class Keeper:
         for number in _STOP_SIGNALS:
             signal.signal(number, lambda *_: None)
         self._selector.register(signals, selectors.EVENT_READ, "signal")
+        self._give_up_on = [signals, *self._leases]
         self._image = self._settings.image or os.path.join(
             undo.enter_context(tempfile.TemporaryDirectory(prefix="platterfs-image-")), "disk.img"
         )
@@ -70,20 +71,23 @@ class Keeper:
         undo.callback(self._stop_servers)
         self._start_disk(port="0")
         self._start_file_system()
+        self._give_up_on = [signals]
 
     def _start_disk(self, port: str) -> None:
         delay = f"{self._settings.delay_us or 0:f}"
         arguments = [self._image, "--port", port, "--delay", delay, "--secret-file", self._secret]
-        self._disk = ServerProcess("disk server", "diskserver", arguments, self._claim)
-        self._selector.register(self._disk.output, selectors.EVENT_READ, self._disk)
+        self._disk = self._spawn("disk server", ["diskserver", *arguments])
 
     def _start_file_system(self) -> None:
         assert self._disk is not None
         arguments = ["--disk", self._disk.address, "--socket", self._socket]
         arguments += ["--secret-file", self._secret]
-        server = ServerProcess("file-system server", "fsserver", arguments, self._claim)
-        self._file_system = server
+        self._file_system = self._spawn("file-system server", ["fsserver", *arguments])
+
+    def _spawn(self, role: str, command: list[str]) -> ServerProcess:
+        server = ServerProcess(role, command, self._claim, self._give_up_on)
         self._selector.register(server.output, selectors.EVENT_READ, server)
+        return server
 
     def _serve(self, undo: contextlib.ExitStack, *, stay: bool) -> None:
         listener = undo.enter_context(socket.socket(socket.AF_UNIX))

@@ -7,7 +7,9 @@ the file-system server first, while it still has a disk to write to.
 import ctypes
 import errno
 import os
+import select
 import signal
+import socket
 import subprocess
 import sys
 from typing import IO
@@ -22,12 +24,15 @@ _REASON_BYTES = 2000
 class ServerProcess:
     """A server that has printed its `ready` line. Its standard error is ours."""
 
-    def __init__(self, role: str, module: str, arguments: list[str], claim: Claim) -> None:
+    def __init__(
+        self, role: str, command: list[str], claim: Claim, give_up_on: list[socket.socket]
+    ) -> None:
+        """`command` starts with a module. Input on any of `give_up_on` abandons a slow start."""
         self.role = role
         self._log = os.path.join(claim.folder, "log")
         self._log_start = os.path.getsize(self._log) if os.path.exists(self._log) else None
         self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", module, *arguments],
+            [sys.executable, "-P", "-m", *command],
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             pass_fds=[] if claim.lock is None else [claim.lock],
@@ -38,11 +43,11 @@ class ServerProcess:
         assert self._process.stdout is not None
         self.output: IO[bytes] = self._process.stdout
         """Ends when the process does."""
-        try:
-            ready = os.fsdecode(self.output.readline())
-        except BaseException:
+        watched = [self.output.fileno()] + [source.fileno() for source in give_up_on]
+        if watched[0] not in select.select(watched, [], [])[0]:
             self.stop(signal.SIGKILL)
-            raise
+            raise OSError(errno.EINTR, f"stopped before the {role} was ready")
+        ready = os.fsdecode(self.output.readline())
         if not ready.startswith("ready "):
             self._process.wait()
             raise self.failure("did not start")
@@ -74,6 +79,5 @@ def _die_with_parent() -> None:
 
     SIGKILL, since the two would go in no order. Every confirmed change is on the disk already.
     """
-    signal.pthread_sigmask(signal.SIG_SETMASK, ())
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

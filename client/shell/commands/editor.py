@@ -37,16 +37,21 @@ async def edit(shell: Shell, name: bytes) -> None:
             await local.write_file(draft, 0o600, remote.read_file(shell.link, name), follow=False)
             os.utime(draft, ns=(0, 0))  # So that any saving shows, however coarse the clock.
         await _run_editor(shell, editor, draft)
-    except BaseException:
-        shutil.rmtree(folder)
-        raise
-    if os.path.exists(draft) and os.stat(draft).st_mtime_ns:
-        try:
+        if _was_written(draft):
             await _save(shell, name, before, draft)
-        except OSError as error:
-            kept = f"{error_message(error)}; your text is kept on the host, in {decode(draft)}"
-            raise OSError(error.errno, kept) from None
-    shutil.rmtree(folder)
+            os.unlink(draft)
+    except OSError as error:
+        if not _was_written(draft):
+            raise
+        kept = f"{error_message(error)}; your text is kept on the host, in {decode(draft)}"
+        raise OSError(error.errno, kept) from None
+    finally:
+        if not _was_written(draft):
+            shutil.rmtree(folder)
+
+
+def _was_written(draft: bytes) -> bool:
+    return os.path.exists(draft) and os.stat(draft).st_mtime_ns != 0
 
 
 def _choose_editor(shell: Shell) -> str:

@@ -1,5 +1,6 @@
 """Listings: what a directory holds, and what is known of a file."""
 
+import errno
 import fnmatch
 import functools
 import stat as modes
@@ -90,7 +91,12 @@ async def _list(
 async def _target(shell: Shell, stat: fs.Stat | None) -> bytes | None:
     if stat is None or not modes.S_ISLNK(stat.mode):
         return None
-    target: bytes = await shell.link.send(fs.Readlink(b"", stat.node))
+    try:
+        target: bytes = await shell.link.send(fs.Readlink(b"", stat.node))
+    except OSError as error:
+        if error.errno not in (errno.ENOENT, errno.ESTALE):  # Removed since it was listed.
+            raise
+        return None
     return target
 
 

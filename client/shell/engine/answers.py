@@ -210,6 +210,8 @@ class JsonAnswers(Answers):
 
     def _refusal(self, error: OSError) -> bytes:
         refusal = {"ok": False, "error": error_name(error), "message": error_message(error)}
+        if hasattr(error, "result"):  # A failure that has findings to report, as scrub's does.
+            refusal["result"] = error.result
         return self._dumps(refusal).encode() + b"\n"
 
     async def _pieces(self, answer: Rows | Content) -> AsyncGenerator[bytes, None]:

@@ -11,7 +11,7 @@ from contextlib import aclosing
 from typing import Any
 
 from client.api import decode
-from client.shell.language.declaration import Command, Kind
+from client.shell.language.declaration import PATH_KINDS, Command
 from client.shell.language.parser import refuse
 from client.shell.language.words import Word, literal_pattern
 from client.streams import list_pages
@@ -22,17 +22,19 @@ from protocol.link import Link
 _NO_MATCH = (errno.ENOENT, errno.ENOTDIR, errno.EACCES, errno.ELOOP, errno.ENAMETOOLONG)
 
 
-def has_pattern(argument: object) -> bool:
-    if isinstance(argument, list):
-        return any(map(has_pattern, argument))
-    return isinstance(argument, Word) and argument.pattern is not None
+def has_pattern(arguments: list[Any]) -> bool:
+    for argument in arguments:
+        kind = type(argument)
+        if (kind is Word and argument.pattern) or (kind is list and has_pattern(argument)):
+            return True
+    return False
 
 
 async def expand_arguments(link: Link, command: Command, arguments: list[Any]) -> list[Any]:
     expanded = list(arguments)
     for place, operand in enumerate(command.operands, bool(command.options)):
         argument = arguments[place]
-        if operand.kind not in (Kind.PATH, Kind.DIRECTORY) or argument is None:
+        if operand.kind not in PATH_KINDS or argument is None:
             continue
         if operand.repeats:
             expanded[place] = [path for word in argument for path in await expand(link, word)]

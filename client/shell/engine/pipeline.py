@@ -47,7 +47,7 @@ class Pipeline:
         self._shell, self._source, self._answers = shell, source, shell.answers
         self._clock = asyncio.get_running_loop().time
         self._sent: deque[_Sent | _BatchEnd] = deque()
-        self._batch_limit = MAX_BATCH_COMMANDS
+        self._ahead_limit = MAX_BATCH_COMMANDS
         self._batch_commands = self._batch_bytes = 0
         self._batch_changes = False
         self._released_at = self._clock()
@@ -89,8 +89,9 @@ class Pipeline:
             command, step = self._start(line)
             if type(step) is Ahead:
                 assert command is not None
-                if self._send(line, command, step):
-                    await self._collect(keep=self._end_batch())
+                self._send(line, command, step)
+                if self._batch_commands >= self._ahead_limit or self._batch_bytes > MAX_BATCH_BYTES:
+                    await self._make_room()
             elif command is None and step is None:
                 continue
             elif self._sent:
@@ -112,18 +113,20 @@ class Pipeline:
         except OSError as error:
             return None, error
 
-    def _send(self, line: Line, command: Command, step: Ahead) -> bool:
-        """Returns whether the batch is full."""
+    def _send(self, line: Line, command: Command, step: Ahead) -> None:
         halt_on = self._shell.stop_on_error or step.instead_on
         self._sent.append(_Sent(line, command, step, self._shell.link.send(step.request, halt_on)))
         self._batch_commands += 1
         self._batch_bytes += step.size_bytes
         if step.show is None:
             self._batch_changes = True
-        if self._batch_commands < self._batch_limit:
-            return self._batch_bytes >= MAX_BATCH_BYTES
-        self._batch_limit = min(2 * self._batch_limit, MAX_BATCH_COMMANDS)
-        return True
+
+    async def _make_room(self) -> None:
+        if self._ahead_limit < MAX_BATCH_COMMANDS:
+            self._ahead_limit *= 2
+            await self._collect()
+        else:
+            await self._collect(keep=self._end_batch())
 
     def _end_batch(self) -> int:
         """Returns how many entries of `_sent` the batch has."""
@@ -166,7 +169,7 @@ class Pipeline:
         if step.instead is None or not another_way:
             self._refuse(entry.line, entry.command, error)
         elif not self._stopped:
-            self._batch_limit = 1  # Or a script of such lines would be sent over and over.
+            self._ahead_limit = 1  # Or a script of such lines would be sent over and over.
             await self._run_alone(entry.line, entry.command, step.instead())
 
     def _take_back(self) -> None:

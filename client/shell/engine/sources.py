@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import os
+import select
 from collections import deque
 from collections.abc import Iterable
 
@@ -56,16 +57,7 @@ class Script:
     async def wait(self) -> bool:
         if self._reader.ended:
             return False
-        if not self._reader.at_hand():
-            loop, readable = asyncio.get_running_loop(), asyncio.Event()
-            was_blocking = os.get_blocking(self._descriptor)
-            loop.add_reader(self._descriptor, readable.set)
-            # uvloop has just changed a flag that other processes share with us.
-            os.set_blocking(self._descriptor, was_blocking)
-            try:
-                await readable.wait()
-            finally:
-                loop.remove_reader(self._descriptor)
+        await until_readable(self._descriptor)
         return True
 
     async def password(self, prompt: str) -> str:
@@ -80,6 +72,20 @@ class Script:
 
 
 Source = Typed | Script
+
+
+async def until_readable(descriptor: int) -> None:
+    """Wait in the event loop, where Ctrl-C is heard."""
+    if select.select([descriptor], [], [], 0)[0]:
+        return
+    loop, readable = asyncio.get_running_loop(), asyncio.Event()
+    was_blocking = os.get_blocking(descriptor)
+    loop.add_reader(descriptor, readable.set)
+    os.set_blocking(descriptor, was_blocking)  # uvloop changed it, for all who share the file.
+    try:
+        await readable.wait()
+    finally:
+        loop.remove_reader(descriptor)
 
 
 def open_script(path: str | bytes) -> int:

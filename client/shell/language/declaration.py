@@ -41,6 +41,8 @@ class Kind(Enum):
     """Bytes: the rest of the line, untouched."""
 
 
+PATH_KINDS = (Kind.PATH, Kind.DIRECTORY)
+
 _KINDS = {
     **dict.fromkeys(("NAME", "PATH", "TARGET"), Kind.PATH),
     **dict.fromkeys(("LOCAL", "FILE"), Kind.LOCAL),

@@ -7,10 +7,18 @@ within the protocol's limits, so no request that is built from it fails on its w
 import errno
 import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 from client.api import decode, encode
-from client.shell.language.declaration import Command, Kind, Operand, all_commands, find_command
+from client.shell.language.declaration import (
+    PATH_KINDS,
+    Command,
+    Kind,
+    Operand,
+    all_commands,
+    find_command,
+)
 from client.shell.language.words import SPECIAL, Word, literal_pattern, scan
 from protocol.errors import printable
 from protocol.fs import MAX_PATH_BYTES, home_of
@@ -18,6 +26,7 @@ from protocol.units import parse_number, parse_size
 
 MAX_NUMBER = (1 << 63) - 1
 _SHOWN_CHARACTERS = 40
+_VERBATIM_KINDS = (Kind.REST, Kind.WORD, Kind.TEXT, Kind.COMMAND)
 
 Options = dict[str, Any]
 
@@ -131,23 +140,24 @@ def _options_in(command: Command, word: bytes) -> list[tuple[str, bytes]] | None
 
 def convert(operand: Operand, word: bytes, uid: int | None) -> Any:
     kind = operand.kind
-    if kind is Kind.PATH or kind is Kind.DIRECTORY:
+    if kind in PATH_KINDS:
         return to_path(word, uid)
-    if kind is Kind.REST:
+    if kind in _VERBATIM_KINDS:
         return word
-    if kind is Kind.NUMBER or kind is Kind.SIZE:
-        parse_digits = parse_number if kind is Kind.NUMBER else parse_size
-        return to_number(word, operand.placeholder, parse_digits)
+    if kind is Kind.NUMBER:
+        return to_number(word, operand.placeholder)
+    if kind is Kind.SIZE:
+        return to_number(word, operand.placeholder, parse_size)
     if kind is Kind.LOCAL:
         return _checked_path(_from_home(word, lambda: os.path.expanduser(b"~")))
-    if kind is Kind.KEYWORD and word.lower() != operand.placeholder.encode():
+    if word.lower() != operand.placeholder.encode():
         refuse(f"expected {operand.placeholder}, not {shorten(decode(word))}")
     return word
 
 
 def to_path(word: bytes, uid: int | None) -> bytes:
     if type(word) is Word:
-        word = _from_home(word, lambda: home(uid))
+        word = _from_home(word, partial(home, uid))
     return _checked_path(word)
 
 

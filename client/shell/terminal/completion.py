@@ -14,7 +14,7 @@ from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 from client.api import decode
 from client.shell.engine.answers import harmless
 from client.shell.engine.session import Shell
-from client.shell.language.declaration import Kind, all_commands
+from client.shell.language.declaration import PATH_KINDS, Kind, all_commands
 from client.shell.language.parser import to_path
 from client.shell.language.words import Word, quote
 from client.shell.terminal.context import OPTION, Part, parts_of
@@ -55,7 +55,7 @@ class ShellCompleter(Completer):
         if part and not part.token.word and not complete_event.completion_requested:
             return  # A menu that opens after every space would hide the screen.
         found = list(self.get_completions(document, complete_event))
-        if part and part.operand and part.operand.kind in (Kind.PATH, Kind.DIRECTORY):
+        if part and part.operand and part.operand.kind in PATH_KINDS:
             with contextlib.suppress(OSError):
                 async with asyncio.timeout(SERVER_PATIENCE_S):
                     found = _paths(part, await self._remote_names(part.token.word))

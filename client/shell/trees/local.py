@@ -13,6 +13,7 @@ from contextlib import aclosing
 from stat import S_IMODE, S_ISDIR, S_ISFIFO, S_ISLNK, S_ISREG
 from typing import BinaryIO, NamedTuple, Self
 
+from client.shell.engine.sources import until_readable
 from client.shell.trees.copying import SMALL_FILE_BYTES, Chunks, Item, mode_to_keep
 from client.shell.trees.window import Failures
 from client.streams import CHUNK_BYTES
@@ -41,10 +42,21 @@ def read_small(path: bytes, status: os.stat_result) -> bytes | None:
 
 
 async def read_file(path: bytes) -> Chunks:
-    with on_host(path), open(path, "rb") as file:
-        while chunk := file.read(CHUNK_BYTES):
+    """It may be a pipe, which can keep us waiting and gives little at a time."""
+    with on_host(path), open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb", 0) as file:
+        chunk = b""
+        while True:
+            await until_readable(file.fileno())
+            piece = file.read(CHUNK_BYTES - len(chunk))
+            if piece == b"":
+                break
+            chunk += piece or b""
+            if len(chunk) == CHUNK_BYTES:
+                yield chunk
+                chunk = b""
+                await asyncio.sleep(0)  # Lets what was just queued leave before more is read.
+        if chunk:
             yield chunk
-            await asyncio.sleep(0)  # Lets what was just queued leave before the next is read.
 
 
 async def local_items(start: bytes, failures: Failures) -> AsyncGenerator[Item, None]:

@@ -107,6 +107,14 @@ def test_the_stack_ends_when_its_last_client_is_killed(tmp_path):
     assert is_closed(image)
 
 
+def test_a_slow_start_is_abandoned_when_its_client_leaves(tmp_path, scratch):
+    with shell_on("--image", tmp_path / "disk.img", "--delay", "1s") as shell:
+        eventually(lambda: processes("fsserver", scratch))
+        shell.kill()
+    eventually(lambda: not (tmp_path / "disk.img.stack").exists())
+    assert is_closed(tmp_path / "disk.img")
+
+
 def test_a_dead_server_is_restarted_and_a_dead_stack_is_replaced(tmp_path, scratch):
     image = tmp_path / "disk.img"
     with shell_on("--image", image, *SMALL) as shell:

@@ -12,7 +12,7 @@ from tests.stack import program
 
 
 def check(stack, transcript):
-    """Each line is `COMMAND => ANSWER`, with `|` for line ends. `No:` needs only part of a cause."""
+    """Each line is `COMMAND => ANSWER`, with `|` for line ends. Part of a cause is enough."""
     pairs = [line.strip().split(" =>") for line in transcript.strip().splitlines()]
     script = "".join(f"{command}\necho ----\n" for command, _ in pairs)
     answers = stack.shell(script).stdout.split("----\n")[:-1]

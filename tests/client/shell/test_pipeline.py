@@ -53,6 +53,13 @@ def test_a_script_of_many_batches_keeps_its_order_and_shares_commits(served):
     assert 1 <= int(dict(line.split(": ") for line in answers[9001:])["commits"]) <= 30
 
 
+def test_lines_that_are_taken_back_and_run_another_way_still_share_commits(served):
+    script = "".join(f"echo x >> {n}\nmk m{n}\n" for n in range(200))
+    answers = served.answers(f"stats reset\n{script}stats")
+    assert answers[:401] == ["Yes"] * 401
+    assert int(dict(line.split(": ") for line in answers[401:])["commits"]) < 100
+
+
 def test_a_script_goes_on_and_names_its_failed_lines(served):
     result = served.shell(b"mk a\n\n# comment\nmk a\nmk caf\xe9\nbogus\nls -1\n")
     assert [line[:3] for line in result.stdout.splitlines()] == [b"Yes", *[b"No:"] * 3, b"a"]

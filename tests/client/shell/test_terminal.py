@@ -144,13 +144,19 @@ def test_contents_are_escaped_long_answers_paged_and_format_asks(served, open_te
     assert served.answers("ls") == []
 
 
-def test_ctrl_c_cancels_a_command_and_the_shell_goes_on(served, open_terminal):
+def test_ctrl_c_cancels_a_command_and_the_shell_goes_on(served, open_terminal, tmp_path):
+    os.mkfifo(tmp_path / "silent")
     served.shell("mk big\ntruncate big 1T")
     terminal = open_terminal(served)
     terminal.child.send("get big /dev/null\r")
     terminal.see("TiB")
     terminal.child.send(CTRL_C)
     terminal.see("No: interrupted")
+    terminal.wait_for_prompt()
+    terminal.child.send(f"put {tmp_path}/silent big\r")
+    terminal.see("0/? bytes")
+    terminal.child.send(CTRL_C)
+    terminal.see("No: outcome unknown: interrupted")
     terminal.wait_for_prompt()
     terminal.type("rm big", "rm big")
     terminal.child.send(CTRL_C)
