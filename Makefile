@@ -1,0 +1,65 @@
+# Every target sets up what it needs in .venv, and prints that on standard error only.
+
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest
+MAKEFLAGS += --no-print-directory
+
+.PHONY: run test lint soak fuzz scale conformance ceph compose bench clean
+
+run: $(VENV)/.has-base  ## The shell on the embedded stack. ARGS are passed on.
+	@$(BIN)/platterfs $(ARGS)
+
+test: $(VENV)/.has-test
+	$(PYTEST) -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.has-test $(VENV)/.has-mount $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# The long runs. docs/contributing.md says what each needs, and how long it takes.
+
+soak: $(VENV)/.has-test
+	$(BIN)/python -m tests.long.soak $(ARGS)
+
+fuzz: $(VENV)/.has-test $(VENV)/.has-fuzz
+	$(BIN)/python -m tests.long.fuzz $(ARGS)
+
+scale: $(VENV)/.has-test
+	$(PYTEST) -s tests/long/test_scale.py $(ARGS)
+
+conformance: $(VENV)/.has-test $(VENV)/.has-mount
+	$(PYTEST) -s tests/long/test_mount*.py $(ARGS)
+
+ceph: $(VENV)/.has-test
+	$(PYTEST) -s tests/long/test_ceph.py $(ARGS)
+
+compose: $(VENV)/.has-test
+	$(PYTEST) -s tests/long/test_compose.py $(ARGS)
+
+bench: $(VENV)/.has-test $(VENV)/.has-mount
+	$(BIN)/python -m benchmarks $(ARGS)
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info .*_cache .hypothesis
+
+# Standard input may be a script for the shell, so nothing here reads it.
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' </dev/null || \
+		{ echo "PlatterFS needs Python 3.11 or later: try make PYTHON=python3.11" >&2; exit 2; }
+	@$(PYTHON) -m venv $(VENV) </dev/null >&2
+
+$(VENV)/.has-base: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing PlatterFS in $(VENV) ..." >&2
+	@$(INSTALL) -e . </dev/null >&2
+	@touch $@
+
+$(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing PlatterFS[$*] in $(VENV) ..." >&2
+	@$(INSTALL) -e '.[$*]' </dev/null >&2
+	@touch $@ $(VENV)/.has-base
