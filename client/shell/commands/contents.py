@@ -51,7 +51,7 @@ async def _one_after_another(shell: Shell, names: list[bytes]) -> Chunks:
                         yield chunk
                         line_is_open = not chunk.endswith(b"\n")
             except OSError as error:
-                failures.add(error, name)
+                failures.add(error)
 
 
 @command("w NAME l data", hints=_MAKE_IT_FIRST)

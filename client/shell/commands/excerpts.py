@@ -43,7 +43,7 @@ async def tail(shell: Shell, options: Options, name: bytes) -> Step:
         start = max(size - options["-c"], 0)
     else:
         start = await _start_of_last_lines(shell, name, size, options.get("-n", DEFAULT_LINES))
-    return Content(remote.read_file(shell.link, name, None, start, size - start))
+    return Content(remote.read_file(shell.link, name, start, size - start))
 
 
 async def _start_of_last_lines(shell: Shell, name: bytes, size: int, left: int) -> int:

@@ -15,7 +15,7 @@ from client.shell.engine.session import Shell
 from client.shell.engine.steps import Rows, Shown, Step
 from client.shell.language.declaration import command
 from client.shell.language.parser import Options, refuse
-from client.shell.trees.walk import Visit, find_stat, last_name, lookup, walk
+from client.shell.trees.walk import Visit, is_directory, last_name, lookup, walk
 from client.shell.trees.window import Failures
 from client.streams import list_pages
 from protocol import fs
@@ -74,10 +74,7 @@ async def _list(
     shell: Shell, path: bytes, prefix: bytes, long: bool, hidden_too: bool
 ) -> AsyncGenerator[_Entry, None]:
     stat = await lookup(shell.link, path, follow=False)
-    if modes.S_ISLNK(stat.mode):
-        led_to = await find_stat(shell.link, path)
-        stat = led_to if led_to and modes.S_ISDIR(led_to.mode) else stat
-    if not modes.S_ISDIR(stat.mode):
+    if not (modes.S_ISDIR(stat.mode) or await is_directory(shell.link, path)):
         yield _Entry(path, modes.S_IFMT(stat.mode), stat, await _target(shell, stat))
         return
     async with aclosing(list_pages(shell.link, path, stat=long)) as pages:

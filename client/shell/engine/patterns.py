@@ -19,7 +19,7 @@ from protocol import fs
 from protocol.errors import printable
 from protocol.link import Link
 
-_NO_MATCH = (errno.ENOENT, errno.ENOTDIR, errno.EACCES, errno.ELOOP, errno.ENAMETOOLONG)
+LEADS_NOWHERE = (errno.ENOENT, errno.ENOTDIR, errno.EACCES, errno.ELOOP, errno.ENAMETOOLONG)
 
 
 def has_pattern(arguments: list[Any]) -> bool:
@@ -78,7 +78,7 @@ async def _matches(link: Link, directory: bytes, pattern: str) -> list[bytes]:
                     and (pattern.startswith(".") or not entry.name.startswith(b"."))
                 )
     except OSError as error:
-        if error.errno not in _NO_MATCH:
+        if error.errno not in LEADS_NOWHERE:
             raise
     return found
 
@@ -87,7 +87,7 @@ async def _exists(link: Link, path: bytes) -> bool:
     try:
         await link.send(fs.Lookup(path, follow=False))
     except OSError as error:
-        if error.errno not in _NO_MATCH:
+        if error.errno not in LEADS_NOWHERE:
             raise
         return False
     return True

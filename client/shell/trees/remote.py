@@ -18,14 +18,18 @@ from protocol.link import Link
 
 
 async def read_file(
-    link: Link, path: bytes, at: fs.At = None, offset: int = 0, size: int | None = None
+    link: Link, path: bytes, offset: int = 0, size: int | None = None, node: bytes | None = None
 ) -> Chunks:
-    async with (
-        streams.opened(link, path, at) as handle,
-        aclosing(streams.read_chunks(link, handle, offset, size)) as chunks,
-    ):
-        async for chunk in chunks:
-            yield chunk
+    """Given the file's `node`, `path` serves only to name it in an error."""
+    try:
+        async with (
+            streams.opened(link, b"" if node else path, node) as handle,
+            aclosing(streams.read_chunks(link, handle, offset, size)) as chunks,
+        ):
+            async for chunk in chunks:
+                yield chunk
+    except OSError as error:
+        raise renamed(error, path) from None
 
 
 async def write_file(link: Link, replace: fs.Replace, chunks: Chunks) -> None:
@@ -79,16 +83,7 @@ async def _content(link: Link, visit: Visit, reply: asyncio.Future[Any] | None) 
     except OSError as error:
         if error.errno != errno.EFBIG:  # It has grown since it was listed.
             raise
-    return _read_visited(link, visit) if S_ISREG(visit.stat.mode) else b""
-
-
-async def _read_visited(link: Link, visit: Visit) -> Chunks:
-    try:
-        async with aclosing(read_file(link, b"", visit.stat.node)) as chunks:
-            async for chunk in chunks:
-                yield chunk
-    except OSError as error:
-        raise renamed(error, visit.path) from None
+    return read_file(link, visit.path, node=visit.stat.node) if S_ISREG(visit.stat.mode) else b""
 
 
 def _item(visit: Visit, content: bytes | Chunks, uid: int | None) -> Item:

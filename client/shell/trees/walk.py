@@ -10,6 +10,7 @@ from collections.abc import AsyncGenerator
 from stat import S_ISDIR
 from typing import Any, NamedTuple
 
+from client.shell.engine.patterns import LEADS_NOWHERE
 from client.shell.trees.window import Failures
 from client.streams import to_stat
 from protocol import fs
@@ -59,8 +60,13 @@ async def find_stat(
 
 
 async def is_directory(link: Link, path: bytes) -> bool:
-    stat = await find_stat(link, path)
-    return stat is not None and S_ISDIR(stat.mode)
+    """Or a symbolic link to one. A path that leads nowhere is not."""
+    try:
+        return S_ISDIR((await lookup(link, path)).mode)
+    except OSError as error:
+        if error.errno not in LEADS_NOWHERE:
+            raise
+        return False
 
 
 async def destinations(

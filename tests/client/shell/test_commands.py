@@ -67,6 +67,11 @@ def test_names_are_made_moved_and_removed_as_in_unix(served):
         ln a/x hard => Yes
         ln -s a/b soft => Yes
         ls -1 => a|hard|soft
+        ln -s loop loop => Yes
+        ls -1 loop => loop
+        mv hard loop => Yes
+        mv loop hard => Yes
+        head a => No: a: is a directory
         ls -1a soft a/x => soft/c|a/x
         rm a => No: rm -r
         rmdir a => No: rm -r

@@ -112,6 +112,11 @@ def test_output_into_a_closed_pipe_ends_quietly(served):
         assert (shell.wait(), shell.stderr.read()) == (1, "")
 
 
+def test_closed_standard_streams_do_no_harm(served):
+    command = ["sh", "-c", '"$@" <&- 2>&-', "sh", program("platterfs"), "--socket", served.socket]
+    assert subprocess.check_output([*command, "-c", "pwd"]) == b"/\n"
+
+
 def test_a_script_imports_nothing_that_only_a_terminal_needs(served):
     command = [sys.executable, "-X", "importtime", program("platterfs"), "--socket", served.socket]
     result = subprocess.run([*command, "-c", "pwd"], capture_output=True, text=True)
