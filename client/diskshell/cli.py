@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import os
+import signal
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -76,6 +77,8 @@ def _address_and_script(words: tuple[str, ...]) -> tuple[tuple[str, int], str | 
 
 def _open_script(path: str | None) -> int:
     if path is None or path == "-":
+        if sys.stdin is None:  # Descriptor 0 would soon be one of our own.
+            raise OSError(errno.EBADF, "standard input is closed: give a script or -c")
         return 0
     if os.path.isdir(path):
         raise OSError(errno.EISDIR, os.strerror(errno.EISDIR), path)
@@ -135,4 +138,9 @@ def _typed_lines() -> Iterator[Line]:
 
 
 def _confirm(question: str) -> bool:
-    return click.confirm(question, default=False)
+    # The event loop's own handler would put Ctrl-C off until the question had been answered.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        return click.confirm(question, default=False)
+    finally:
+        signal.signal(signal.SIGINT, previous)

@@ -19,7 +19,7 @@ from protocol.hexdump import hexdump
 from protocol.units import SECTOR_BYTES, parse_number
 
 YES = "Yes"
-_WRITE_WORDS = re.compile(r"\s*(\S+)\s+(\S+)\s+(\S+)(?: (.*))?", re.DOTALL)
+_WRITE_WORDS = re.compile(r"\s+(\S+)\s+(\S+)\s+(\S+)(?: (.*))?", re.DOTALL)
 
 
 @dataclass
@@ -57,8 +57,9 @@ async def execute(shell: Shell, line: str) -> str:
     rest = line.lstrip()[len(name) :]
     command = _find(name)
     words = rest.split()
-    if command.handler is _write and (match := _WRITE_WORDS.fullmatch(rest)):
-        words = list(match.groups(""))
+    if command.handler is _write:
+        match = _WRITE_WORDS.fullmatch(rest)
+        words = list(match.groups("")) if match else []
     declared = command.usage.split()[1:]
     if not sum(word[0] != "[" for word in declared) <= len(words) <= len(declared):
         raise ValueError(f"usage: {command.usage}")

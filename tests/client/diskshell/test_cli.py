@@ -1,3 +1,4 @@
+import os
 import subprocess
 
 import pexpect
@@ -65,6 +66,11 @@ def test_a_script_may_be_a_utf_16_file(server, tmp_path):
     assert shell(server, "", tmp_path / "script").stdout == "Yes\né\n"
 
 
+def test_a_closed_standard_input_is_refused(server):
+    result = run("platterfs", "disk", server.address, preexec_fn=lambda: os.close(0), timeout=20)
+    assert result.returncode == 2 and "standard input is closed" in result.stderr
+
+
 def test_stats_park_flush_and_faults(server):
     commands = ["R 5 0", "stats reset", "R 9 0", "park", "W 2 0 1 a", "flush", "stats"]
     stats = figures(shell(server, "", *(f"-c{command}" for command in commands)))
@@ -125,7 +131,8 @@ def test_the_shell_logs_in_over_tls(tmp_path):
 def test_a_terminal_gets_completion_a_question_and_ctrl_c(server):
     server.say(b"W 0 0 4 mine\n")
     arguments = ["disk", server.address]
-    with pexpect.spawn(program("platterfs"), arguments, encoding="utf-8", timeout=20) as child:
+    options = {"encoding": "utf-8", "env": os.environ | {"PROMPT_TOOLKIT_NO_CPR": "1"}}
+    with pexpect.spawn(program("platterfs"), arguments, **options) as child:
         for prompt, typed in [
             ("disk>", "help\r"),
             (r"(?s)Put the head at cylinder 0.*disk>", "ran\t"),
