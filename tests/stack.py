@@ -124,3 +124,9 @@ class Stack:
         for log in self.folder.glob("*.log"):
             text = log.read_text()
             assert "Traceback" not in text and "internal error" not in text, text
+
+
+def peak_memory_bytes(pid):
+    """The most that a live process has had resident."""
+    lines = Path(f"/proc/{pid}/status").read_text().splitlines()
+    return next((int(line.split()[1]) << 10 for line in lines if line.startswith("VmHWM")), 0)

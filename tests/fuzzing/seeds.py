@@ -1,0 +1,42 @@
+"""Valid inputs for each target, to mutate."""
+
+import random
+
+import msgpack
+
+from protocol import disk, fs
+from protocol.framing import LENGTH
+from protocol.schema import WIRE_NAMES
+from tests.fsserver.operations.test_access import RULES
+from tests.system.story import BUILD
+
+
+def _bodies(*requests):
+    return b"\xc1".join(msgpack.packb([1, WIRE_NAMES[type(r)], r]) for r in requests)
+
+
+_TEXT = [b"I", b"R 1 2", b"X 99 9", b"W 0 0 5 hello", b"E"]
+_ON_OWN_FILES = [
+    fs.Write(b"", 1, 9000, b"data"),
+    fs.Insert(b"diary", None, 3, b"data"),
+    fs.DeleteRange(b"", 1, 1, 5000),
+    fs.Setattr(b"", 2, True, 0o600, 7, 7, 70_000, 5, True),
+    fs.Replace(b"diary", None, 2, 0o644, 1, 2),
+    fs.Rename(b"diary", None, b"../7/moved", None, True, False),
+    fs.Unlink(b"diary"),
+    fs.Close(1),
+]
+
+SEEDS = {
+    "disk_lines": [b"\r\n".join(_TEXT) + b"\n"],
+    "disk_frames": [b"".join(LENGTH.pack(len(line) + 1) + line + b"\0" for line in _TEXT)],
+    "disk_msgpack": [
+        _bodies(request)
+        for request in (disk.Read(((1, 2), (3, 4))), disk.Write(((1, b"x" * 20),)), disk.Flip(1, 2))
+    ],
+    "shell_commands": [line[:80].encode() for line, _ in BUILD]
+    + [b"echo -e 'a\\n' >> \"b c\"", "ls -la ~/*.t?t\r\nfind . -name x".encode("utf-16")],
+    "fs_protocol": [_bodies(request) for request, _ in RULES]
+    + [_bodies(*_ON_OWN_FILES[first : first + 3]) for first in range(len(_ON_OWN_FILES))],
+    "on_disk": [random.Random(seed).randbytes(5 + seed % 3 * 5) for seed in range(60)],
+}

@@ -1,0 +1,73 @@
+"""make soak: many more power cuts than `make test` has time for, then SIGKILLs of real servers."""
+
+import asyncio
+import itertools
+import multiprocessing
+import random
+import tempfile
+
+import click
+
+from tests.fsserver.crash import scenarios
+from tests.stack import Stack
+from tests.system.load import kill_under_load
+
+LONG_RUN_STEPS = 200
+
+
+def cases():
+    """Every change alone and every pair; then long runs and triples in turn, without end."""
+    for length in (1, 2):
+        yield from (f"{length}:{index}" for index in range(scenarios.sequences(length)))
+    triples = random.Random(3)
+    for seed in itertools.count():
+        yield f"long:{seed}"
+        yield from (f"3:{triples.randrange(scenarios.sequences(3))}" for _ in range(20))
+
+
+def run_case(case):
+    kind, number = case.split(":")
+    if kind == "long":
+        work = scenarios.long_run(int(number), LONG_RUN_STEPS)
+    else:
+        work = scenarios.short_sequence(int(kind), int(number))
+    try:
+        return asyncio.run(work)
+    except AssertionError as error:
+        raise AssertionError(f"{error}\nreplay it: make soak ARGS='--replay {case}'") from None
+
+
+def cut_power(wanted):
+    states = workloads = 0
+    pending = cases()
+    with multiprocessing.Pool() as pool:
+        while states < wanted:
+            batch = list(itertools.islice(pending, 210))
+            states += sum(pool.imap_unordered(run_case, batch))
+            workloads += len(batch)
+            print(f"{states} crash states of {workloads} workloads, all sound", flush=True)
+
+
+def kill_servers(kills):
+    victims = random.Random(1).choices(["fs", "disk", "both"], k=kills)
+    with tempfile.TemporaryDirectory() as folder, Stack(folder, geometry=(1024, 128)) as stack:
+        confirmed = asyncio.run(kill_under_load(stack, victims, seed=1))
+        stack.fsck()
+    print(f"{kills} rounds of SIGKILL lost none of {confirmed} confirmed writes; fsck is clean")
+
+
+@click.command()
+@click.option("--states", default=200_000, show_default=True, help="Crash states to judge.")
+@click.option("--kills", default=200, show_default=True)
+@click.option("--replay", metavar="CASE", help="Run only the case that a failure named.")
+def main(states, kills, replay):
+    if replay:
+        print(f"{run_case(replay)} crash states, all sound")
+        return
+    cut_power(states)
+    if kills:
+        kill_servers(kills)
+
+
+if __name__ == "__main__":
+    main()
