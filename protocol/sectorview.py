@@ -81,8 +81,11 @@ def _slices(view: View, ink: Ink) -> list[str]:
             what = {"H": "header", ".": "free", "?": "in use, but no inode says by whom"}[mark]
             rows.append([*row, "", "", (what, "faint")])
         first += length
-    title = f"{count(len(used), 'slice')} of 31 in use. The brackets are round this sector."
-    table = ink.table(("", ">slices", ">inode", ">bytes", "owner"), rows)
+    title = f"{count(len(used), 'slice')} of 31 in use. Brackets mark this sector."
+    if kind == "inodes":
+        table = ink.table(("", ">slots", ">inode", "file"), [row[:3] + row[4:] for row in rows])
+    else:
+        table = ink.table(("", ">slices", ">inode", ">bytes", "owner"), rows)
     return [title, ink(ruler.rstrip(), "faint"), strip.rstrip(), "", *table]
 
 

@@ -22,6 +22,8 @@ from protocol.views import KINDS, MAP_COLUMNS, View
 _MAX_ROWS = 18
 _MAX_ROWS_PER_GROUP = 8
 _FULLEST = 9
+_RARITY = 0.75
+"""A mixed cell shows one kind. By count alone (0), data would hide every inode and directory."""
 
 
 async def draw(store: Store, marked: Inode | None, *, whole: bool) -> View:
@@ -159,7 +161,8 @@ class _Canvas:
         letters, fill = "", ""
         for cell in cells:
             used = +self._cells[cell]
-            kind = max(used, key=used.__getitem__, default=self.background)
+            weights = {k: n / max(self.totals[k], 1) ** _RARITY for k, n in used.items()}
+            kind = max(weights, key=weights.__getitem__, default=self.background)
             letters += KINDS[kind].letter
             size = min(self.cell_blocks, end - cell)
             fill += str(min(-(-used.total() * _FULLEST // size), _FULLEST))

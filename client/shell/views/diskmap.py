@@ -37,7 +37,7 @@ def show_map(view: View, name: str | None, ink: Ink) -> str:
         lines.append(f"{ink(label, 'faint')} {_cells(row, view['whole'], ink)}")
     lines += ["", *_legend(view, ink)]
     if name is not None:
-        marked = f"{name}: {count(view['marked_blocks'], 'block')}, with its inode's"
+        marked = f"{name}: {count(view['marked_blocks'], 'block')}, counting its inode's"
         first, *rest = ink.lines(f"{_MARK} {marked}", indent="  ")
         lines += [ink(_MARK, "marked") + first[1:], *rest]
     return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""platterfs plot: head travel from traces, and cache hit rates from scripts."""
