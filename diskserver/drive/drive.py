@@ -18,6 +18,9 @@ from diskserver.drive.trace import Trace
 from protocol.image import Image
 from protocol.units import SECTOR_BYTES
 
+_REQUESTS_PER_TURN = 128
+"""Served with no travel between them, before the event loop gets a turn."""
+
 
 class Drive:
     def __init__(
@@ -45,6 +48,11 @@ class Drive:
 
     def submit(self, request: DiskRequest) -> None:
         request.arrived_ns = monotonic_ns()
+        if not self._head.delay_us:  # Then no queue can form.
+            head = self._head.cylinder
+            self._travel(request)
+            self._serve(request, head)
+            return
         self._queue.add(request)
         if not self._busy:
             self._work()
@@ -67,7 +75,7 @@ class Drive:
             self._seeking_for = None
 
     def is_blank(self) -> asyncio.Future[bool]:
-        """Scan on a thread. Callers that ask meanwhile share the scan."""
+        """Scan on a thread. Callers meanwhile share the scan, unless a write came between."""
         if self._blank is None or self._blank.done():
             loop = asyncio.get_running_loop()
             self._blank = loop.run_in_executor(None, self.image.is_blank)
@@ -103,15 +111,17 @@ class Drive:
     def _work(self) -> None:
         """Serve the queue until it is empty or the head has to travel."""
         self._busy = True
-        while self._queue:
+        for _ in range(_REQUESTS_PER_TURN):
+            if not self._queue:
+                self._busy = False
+                return
             head = self._head.cylinder
             request = self._queue.take(head)
-            distance = self._travel(request)
-            if distance and self._head.delay_us:
+            if distance := self._travel(request):
                 self._seek(request, head, distance)
                 return
             self._serve(request, head)
-        self._busy = False
+        asyncio.get_running_loop().call_soon(self._work)
 
     def _seek(self, request: DiskRequest, head: int, distance: int) -> None:
         def arrive() -> None:
@@ -167,7 +177,7 @@ class Drive:
         return self._platter.read(offset, length)
 
     def _write(self, offset: int, data: bytes) -> None:
-        self._flusher.dirty = True
+        self._flusher.dirty, self._blank = True, None
         self._platter.write(offset, data)
         self._sectors_written += (offset % SECTOR_BYTES + len(data) - 1) // SECTOR_BYTES + 1
 

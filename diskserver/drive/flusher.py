@@ -32,6 +32,7 @@ class Flusher:
 
     def close(self) -> None:
         """Flush for the last time, and raise if anything may have been lost."""
+        self._waiting.clear()
         self._thread.shutdown()
         self._try_sync()
         if self._failure:

@@ -21,6 +21,8 @@ REQUESTS_PER_TURN = 128
 MAX_LOGGED_REFUSALS = 100
 _SEND_BYTES = 256 << 10
 """Answers are gathered into one system call until they reach this size."""
+_JOIN_BYTES = 16 << 10
+"""Up to this size they are joined, since the loop sends one buffer at once but queues several."""
 
 _log = logging.getLogger(__name__)
 
@@ -175,13 +177,14 @@ class Connection(asyncio.Protocol):
                 self.pump()
 
     def _write_outbox(self) -> None:
-        outbox, self._outbox, self._outbox_bytes = self._outbox, [], 0
+        outbox, size_bytes = self._outbox, self._outbox_bytes
+        self._outbox, self._outbox_bytes = [], 0
         if self.transport.is_closing():
             self._leaving = True
-        elif len(outbox) == 1:
-            self.transport.write(outbox[0])
-        elif outbox:
+        elif size_bytes > _JOIN_BYTES:
             self.transport.writelines(outbox)
+        elif size_bytes:
+            self.transport.write(b"".join(outbox))
 
     def _release(self) -> None:
         if not self._closed:

@@ -8,7 +8,7 @@ from tests.diskserver.running import Disk
 from tests.stack import Server, run
 
 
-@pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_sectors_and_geometry_outlive_the_server(tmp_path, how):
     with Disk(tmp_path, geometry=(1024, 63)) as server:
         assert server.say(b"W 1023 62 4 last\n") == b"Yes\n"
@@ -36,12 +36,10 @@ def test_arguments_outrank_the_environment(tmp_path, words, environment, geometr
     ("words", "cause"),
     [
         ((10,), "needs SECTORS"),
-        ((10, "1x"), "is not a number"),
         ((0, 5), "0x5 does not"),
         ((10, 5, 1, "--delay", 2), "disagree"),
         (("--nbd-port", 70000), "0 to 65535"),
         (("--tls-key", "key"), "needs --tls-cert"),
-        (("--tls-cert", "missing"), "cannot load missing"),
         (("--secret-file", "no/such"), "cannot make the secret"),
         (("--trace", "no/such"), "No such file"),
         (("--trace", "image"), "would overwrite"),

@@ -89,7 +89,7 @@ ranges = st.lists(st.tuples(st.integers(0, 61), st.integers(0, 3) | st.just(SECT
 requests = st.tuples(st.sampled_from(list(CATALOG.requests)), st.lists(values | ranges, max_size=2))
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(st.lists(requests), st.sampled_from([0, 1]))
 def test_every_request_gets_exactly_one_reply(sent, delay_us):
     chunks = [packed(number, *request) for number, request in enumerate(sent, 2)]

@@ -34,6 +34,19 @@ async def test_a_write_during_an_msync_gets_a_later_one_which_waiting_flushes_sh
     assert syncs == [True, True]
 
 
+async def test_closing_with_flushes_still_waiting_syncs_last_and_starts_nothing_more():
+    syncs = []
+    flusher = Flusher(lambda: syncs.append(True))
+    first = flush(flusher)
+    flusher.dirty = True
+    flush(flusher)
+    flusher.close()
+    bugs = []
+    asyncio.get_running_loop().set_exception_handler(lambda _, context: bugs.append(context))
+    await first
+    assert (len(syncs), bugs) == (2, [])
+
+
 async def test_after_one_failed_msync_no_flush_succeeds():
     failures = [OSError(errno.EIO, "Input/output error")]
 

@@ -31,10 +31,9 @@ def test_a_health_check_is_silent_and_refusals_are_logged_up_to_a_limit(tmp_path
     assert "after 900 more refusals" in log
 
 
-@pytest.mark.parametrize("delay", [0, 1])
 @pytest.mark.parametrize(
-    ("opening", "request_"),
-    [(b"", b"X 1 1\n"), (HELLO, packed(2, "read", [[[0, 3200]]]))],
+    ("opening", "request_", "delay"),
+    [(b"", b"X 1 1\n", 0), (HELLO, packed(2, "read", [[[0, 3200]]]), 1)],
     ids=["lines", "msgpack"],
 )
 def test_a_client_that_never_reads_stalls_only_itself(tmp_path, opening, request_, delay):

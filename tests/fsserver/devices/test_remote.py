@@ -60,7 +60,7 @@ async def test_attaching_again_shows_a_restart_and_other_writers(tmp_path):
 
 
 async def test_a_long_seek_is_waited_for_but_a_stopped_server_is_not(tmp_path):
-    with Disk(tmp_path, "--delay", "6ms") as server:
+    with Disk(tmp_path, "--delay", "5ms") as server:
         device = await connect(server, silence_s=0.5)
         reads = [device.read([(199 * 16, 1)]) for _ in range(400)]
         assert await asyncio.gather(*reads) == [[bytes(512)]] * 400
