@@ -10,10 +10,10 @@ import time
 
 from pyfuse3 import EntryAttributes, SetattrFields
 
+from client.mount.ahead import Ahead
 from client.mount.inodes import Inodes
 from client.streams import to_stat
 from protocol import fs
-from protocol.link import Link
 
 _NOW_NS = 1_000_000_000
 """pyfuse3 hides the flag that means "now". A time this recent is taken for it."""
@@ -21,7 +21,7 @@ _MAX_TIME_NS = (1 << 63) - 1
 
 
 async def apply_change(
-    link: Link,
+    ahead: Ahead,
     inodes: Inodes,
     at: fs.At,
     wanted: EntryAttributes,
@@ -41,11 +41,11 @@ async def apply_change(
     )
     weaker = _as_writer(request, local_uid)
     try:
-        return to_stat(await link.send(request))
+        return to_stat(await ahead.change(request))
     except OSError as error:
         if error.errno != errno.EPERM or weaker is None:
             raise
-    return to_stat(await link.send(weaker))
+    return to_stat(await ahead.change(weaker))
 
 
 def _as_writer(request: fs.Setattr, local_uid: int) -> fs.Setattr | None:

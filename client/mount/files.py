@@ -13,7 +13,8 @@ from typing import NamedTuple
 
 import pyfuse3
 
-from client.mount.inodes import Inode, Inodes
+from client.mount.ahead import Ahead
+from client.mount.inodes import Inode
 from client.streams import send_and_forget, to_stat
 from protocol import fs
 from protocol.link import Link
@@ -34,8 +35,8 @@ class _Open(NamedTuple):
 class Files:
     """The kernel's file handles are the server's."""
 
-    def __init__(self, link: Link, inodes: Inodes) -> None:
-        self._link, self._inodes = link, inodes
+    def __init__(self, link: Link, ahead: Ahead) -> None:
+        self._link, self._change = link, ahead.change
         self._open: dict[int, _Open] = {}
         self.retrying: set[int] = set()
         """The threads whose open was refused, and is being tried again."""
@@ -100,7 +101,7 @@ class Files:
         # Only the server knows where the file ends. A write below the kernel's idea of the end is
         # no append: it comes from a mapping, or after fcntl has cleared the flag.
         appends = appends and offset >= inode.least_size
-        size = await self._link.send(fs.Write(b"", handle, None if appends else offset, data))
+        size = await self._change(fs.Write(b"", handle, None if appends else offset, data))
         inode.least_size = max(inode.least_size, end)
         if appends and size != end:
             pyfuse3.invalidate_inode(inode.number, attr_only=True)
@@ -121,11 +122,11 @@ class Files:
     async def _empty(self, inode: Inode, known: fs.Stat, local_uid: int) -> None:
         # The kernel leaves this to us, and the server does not do it for the superuser.
         privileges = stat.S_ISUID | (stat.S_ISGID if known.mode & stat.S_IXGRP else 0)
-        emptied = to_stat(await self._link.send(fs.Setattr(b"", known.node, size=0)))
+        emptied = to_stat(await self._change(fs.Setattr(b"", known.node, size=0)))
         inode.least_size = 0
         if local_uid and emptied.mode & privileges:
             mode = stat.S_IMODE(emptied.mode) & ~privileges
-            await self._link.send(fs.Setattr(b"", known.node, mode=mode))
+            await self._change(fs.Setattr(b"", known.node, mode=mode))
         if known.mode & privileges:
             pyfuse3.invalidate_inode(inode.number, attr_only=True)
 

@@ -4,7 +4,6 @@ The kernel judges local users by the modes, and the server judges the account th
 There is no flush handler, since no write is held back; the kernel then stops sending flushes.
 """
 
-import asyncio
 import contextlib
 import errno
 import functools
@@ -19,6 +18,7 @@ from typing import Any, ParamSpec, TypeVar
 import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
+from client.mount.ahead import Ahead
 from client.mount.changes import apply_change
 from client.mount.files import Files
 from client.mount.inodes import CACHE_S, Inode, Inodes
@@ -27,7 +27,6 @@ from client.streams import to_stat
 from protocol import fs
 from protocol.errors import error_message
 from protocol.link import Link
-from protocol.schema import Request
 
 _CAPABILITIES = b"security.capability"
 _INODES_PER_BLOCK = 31
@@ -64,33 +63,29 @@ def _handler(
 class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
-    def __init__(self, link: Link, inodes: Inodes, files: Files, *, for_others: bool) -> None:
-        self._link, self._send = link, link.send
-        self._inodes, self._files = inodes, files
+    def __init__(self, link: Link, inodes: Inodes, *, for_others: bool) -> None:
+        self._link, self._send, self._inodes = link, link.send, inodes
+        self._ahead = Ahead(link)
+        self._change = self._ahead.change
+        self.files = Files(link, self._ahead)
         self._for_others = for_others
         self._listings: dict[int, Listing] = {}
         self._listing_numbers = itertools.count()
-        self._ahead: tuple[int, float, asyncio.Future[Any]] | None = None
-        """The directory that changed last, when it did, and its new Stat."""
 
     # Attributes
 
     @_handler
     async def getattr(self, number: int, ctx: RequestContext) -> EntryAttributes:
-        inode, age_s, reply = self._inodes[number], 0.0, None
-        if self._ahead and self._ahead[0] == number:
-            _, asked, reply = self._ahead
-            age_s, self._ahead = time.monotonic() - asked, None
-        if reply is None or age_s > CACHE_S / 2:
-            age_s, reply = 0.0, self._send(inode.lookup())
+        inode = self._inodes[number]
         try:
-            self._inodes.update(inode, to_stat(await reply))
+            known, cache_s = await self._ahead.getattr(inode)
         except OSError as error:
             if error.errno != errno.ESTALE:
                 raise
             # A working directory or an open FIFO outlives its name with no handle on the server.
             return self._inodes.attributes(number, inode.stat._replace(links=0), 0)
-        return self._inodes.attributes(number, inode.stat, CACHE_S - age_s)
+        self._inodes.update(inode, known)
+        return self._inodes.attributes(number, known, cache_s)
 
     @_handler
     async def setattr(
@@ -101,9 +96,9 @@ class Operations(pyfuse3.Operations):
         handle: int | None,
         ctx: RequestContext,
     ) -> EntryAttributes:
-        inode, self._ahead = self._inodes[number], None
+        inode = self._inodes[number]
         at = handle if fields.update_size and handle is not None else inode.stat.node
-        known = await apply_change(self._link, self._inodes, at, wanted, fields, ctx.uid)
+        known = await apply_change(self._ahead, self._inodes, at, wanted, fields, ctx.uid)
         self._inodes.update(inode, known)
         inode.least_size = known.size
         return self._inodes.attributes(number, known)
@@ -139,15 +134,16 @@ class Operations(pyfuse3.Operations):
 
     @_handler
     async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        directory = self._inodes[parent]
+        directory, afresh = self._inodes[parent], ctx.pid in self.files.retrying
         try:
-            fields = await self._send(fs.Lookup(name, directory.stat.node, False))
+            known, cache_s = await self._ahead.lookup(directory, name, afresh=afresh)
         except OSError as error:
-            self._files.retrying.discard(ctx.pid)
+            self.files.retrying.discard(ctx.pid)
             if error.errno == errno.ESTALE:  # After a format, a getattr finds the new root.
                 pyfuse3.invalidate_inode(parent, attr_only=True)
             raise
-        return self._entry(directory, name, fields)
+        inode = self._inodes.enter(directory, name, known)
+        return self._inodes.attributes(inode.number, known, cache_s)
 
     async def forget(self, references: Sequence[tuple[int, int]]) -> None:
         self._inodes.forget(references)
@@ -221,7 +217,7 @@ class Operations(pyfuse3.Operations):
         self, parent: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
         directory = self._inodes[parent]
-        request = self._files.creation(directory, name, mode, flags, self._owner(ctx))
+        request = self.files.creation(directory, name, mode, flags, self._owner(ctx))
         try:
             handle, fields, *_ = await self._change(request, directory)
         except FileExistsError:
@@ -230,12 +226,12 @@ class Operations(pyfuse3.Operations):
             raise OSError(errno.ESTALE, "another client has just made it; look again") from None
         inode = self._inodes.enter(directory, name, to_stat(fields))
         inode.plain_until = time.monotonic() + CACHE_S
-        opened = self._files.adopt(handle, inode, flags, keep_cache=False)
+        opened = self.files.adopt(handle, inode, flags, keep_cache=False)
         return opened, self._inodes.attributes(inode.number, inode.stat)
 
     @_handler
     async def open(self, number: int, flags: int, ctx: RequestContext) -> FileInfo:
-        return await self._files.open(self._inodes[number], flags, ctx)
+        return await self.files.open(self._inodes[number], flags, ctx)
 
     @_handler
     async def read(self, handle: int, offset: int, size: int) -> bytes:
@@ -244,12 +240,12 @@ class Operations(pyfuse3.Operations):
 
     @_handler
     async def write(self, handle: int, offset: int, data: bytes) -> int:
-        await self._files.write(handle, offset, data)
+        await self.files.write(handle, offset, data)
         return len(data)
 
     @_handler
     async def release(self, handle: int) -> None:
-        self._files.release(handle)
+        self.files.release(handle)
 
     @_handler
     async def fsync(self, handle: int, data_only: bool) -> None:
@@ -260,7 +256,7 @@ class Operations(pyfuse3.Operations):
     @_handler
     async def opendir(self, number: int, ctx: RequestContext) -> int:
         directory = self._inodes[number]
-        await self._files.check_directory(directory, ctx.pid)
+        await self.files.check_directory(directory, ctx.pid)
         handle = next(self._listing_numbers)
         self._listings[handle] = Listing(self._link, self._inodes, directory)
         return handle
@@ -289,15 +285,6 @@ class Operations(pyfuse3.Operations):
         space.f_files = usage.inodes + space.f_ffree
         space.f_namemax = fs.MAX_NAME_BYTES
         return space
-
-    def _change(self, request: Request, directory: Inode | None = None) -> asyncio.Future[Any]:
-        """The kernel will ask for the changed directory's attributes next, so ask now."""
-        reply, self._ahead = self._send(request), None
-        if directory:
-            ahead = self._send(directory.lookup())
-            ahead.add_done_callback(asyncio.Future.exception)  # Nobody may ever await it.
-            self._ahead = directory.number, time.monotonic(), ahead
-        return reply
 
     async def _make(
         self,

@@ -56,13 +56,12 @@ async def _stay_mounted(link: Link, inodes: Inodes, settings: Settings) -> None:
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # As by nohup.
             asyncio.get_running_loop().add_signal_handler(number, stop.set)
-    files = Files(link, inodes)
-    operations = Operations(link, inodes, files, for_others=settings.allow_other)
+    operations = Operations(link, inodes, for_others=settings.allow_other)
     try:
         pyfuse3.init(operations, settings.directory, settings.fuse_options())
     except RuntimeError:  # libfuse has printed the cause.
         raise OSError(errno.EPERM, "cannot mount here", settings.directory) from None
-    attendant = asyncio.create_task(_attend(settings.directory, files, stop))
+    attendant = asyncio.create_task(_attend(settings.directory, operations.files, stop))
     try:
         await driver.run()
     finally:

@@ -8,15 +8,15 @@ from tests.mounting import Mount
 from tests.stack import Stack
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def volume(tmp_path_factory):
-    """Servers for one module's tests. Whatever they did, fsck must be content afterwards."""
+    """Servers that the tests share. Whatever they did, fsck must be content afterwards."""
     with Stack(tmp_path_factory.mktemp("volume"), geometry=(1024, 256)) as running:
         yield running
         running.fsck()
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture(scope="package")
 def mounted(volume):
     with Mount("--socket", volume.socket, *(() if os.geteuid() else ["--allow-other"])) as mount:
         yield mount

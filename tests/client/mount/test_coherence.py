@@ -80,7 +80,6 @@ async def test_a_reused_inode_number_is_never_taken_for_the_old_file(here, other
     (here / "old").write_bytes(b"old")
     held = os.open(here / "old", os.O_PATH)
     number = (await other.stat("old")).inode
-    await other.stat(".")
     await other.unlink("old")
     made = [await other.create(f"new{index}") for index in range(40)]
     reused = here / f"new{[each.inode for each in made].index(number)}"
@@ -111,3 +110,30 @@ async def test_attributes_and_open_files_catch_up_within_a_second(here, other):
         assert os.pread(file.fileno(), 9, 0) == b"newer"
     assert (here / "changed").stat().st_mode == 0o100600
     assert not (here / "removed").exists()
+
+
+@pytest.fixture
+async def walked(here, other):
+    """Files of which the first few were looked up in order, so that the next were fetched ahead."""
+    for index in range(30):
+        await other.write_file(f"{index:02}", b"old")
+    await other.link("12", "13twin")
+    held = os.open(here / "10", os.O_WRONLY)
+    await asyncio.sleep(1)  # The kernel forgets that name.
+    for index in range(8):
+        (here / f"{index:02}").stat()
+    yield held
+    os.close(held)
+
+
+async def test_a_sibling_fetched_ahead_never_hides_a_change(here, other, walked):
+    (here / "12").unlink()
+    assert not (here / "12").exists()
+    assert (here / "13twin").stat().st_nlink == 1
+    os.write(walked, b"longer")
+    assert (here / "10").stat().st_size == 6
+    for index in range(14, 22):
+        (here / str(index)).stat()
+    await other.rename("25", "moved")
+    await other.write_file("25", b"new")
+    assert (here / "25").read_bytes() == b"new"
