@@ -13,11 +13,13 @@ from tests.stack import Server
 class Mount(Server):
     """Mounted on `path`, a new directory that every local user can reach."""
 
-    def __init__(self, *args, **options):
+    def __init__(self, *args, on_import_path=False, **options):
         self._folder = tempfile.TemporaryDirectory(prefix="pfs")
         os.chmod(self._folder.name, 0o755)
         self.path = Path(self._folder.name, "mnt")
         self.path.mkdir()
+        if on_import_path:
+            options["env"] = {**os.environ, "PYTHONPATH": str(self.path)}
         log = self.path.with_name("log")
         super().__init__("platterfs", "mount", self.path, *args, log=log, **options)
 

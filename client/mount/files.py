@@ -1,8 +1,8 @@
 """Opening, reading and writing. An open sees every change that any client made before it.
 
 The kernel may have reached the file through names that it cached. So an open goes by the path at
-which the file was last seen. If that now leads elsewhere the answer is ESTALE, on which the kernel
-looks up every name afresh and tries once more.
+which the file was last seen. If that now leads elsewhere, or the mode or owner has changed, the
+answer is ESTALE, on which the kernel looks up every name afresh and tries once more.
 """
 
 import contextlib
@@ -38,8 +38,8 @@ class Files:
     def __init__(self, link: Link, ahead: Ahead) -> None:
         self._link, self._change = link, ahead.change
         self._open: dict[int, _Open] = {}
-        self.retrying: set[int] = set()
-        """The threads whose open was refused, and is being tried again."""
+        self.retrying: dict[int, Inode] = {}
+        """Each thread whose open is being tried again, and the file that it has reached."""
 
     def open_inodes(self) -> set[int]:
         return {opened.inode.number for opened in self._open.values()}
@@ -56,7 +56,7 @@ class Files:
         return pyfuse3.FileInfo(fh=handle, keep_cache=keep_cache)
 
     async def open(self, inode: Inode, flags: int, ctx: pyfuse3.RequestContext) -> pyfuse3.FileInfo:
-        access, node = _access(flags), inode.stat.node
+        access, node, judged = _access(flags), inode.stat.node, _judged(inode.stat)
         opening = self._link.send(fs.Open(*inode.last_seen(), access))
         data = None
         if access == _READ and _worth_fetching(inode):
@@ -66,13 +66,13 @@ class Files:
             handle, fields, *_ = await opening
         except OSError:
             handle = None
-        if handle is None or to_stat(fields).node != node:
+        if handle is None or _judged(to_stat(fields)) != judged:
             if handle is not None:
                 send_and_forget(self._link, fs.Close(handle))
-            self._not_there(inode, ctx.pid)
+            self._outdated(inode, ctx.pid)
             data = None
             handle, fields, *_ = await self._link.send(fs.Open(b"", node, access))
-        self.retrying.discard(ctx.pid)
+        self.retrying.pop(ctx.pid, None)
         known = to_stat(fields)
         try:
             if flags & os.O_TRUNC:
@@ -86,14 +86,14 @@ class Files:
     async def check_directory(self, inode: Inode, pid: int) -> None:
         """What an open does for a file. A listing needs no handle on the server."""
         if inode.parent:
-            found = None
+            found, judged = None, _judged(inode.stat)
             with contextlib.suppress(OSError):
-                found = to_stat(await self._link.send(fs.Lookup(*inode.last_seen()))).node
-            if found != inode.stat.node:
-                self._not_there(inode, pid)
+                found = _judged(to_stat(await self._link.send(fs.Lookup(*inode.last_seen()))))
+            if found != judged:
+                self._outdated(inode, pid)
         elif inode.number == pyfuse3.ROOT_INODE:
             inode.stat = to_stat(await self._link.send(inode.lookup()))
-        self.retrying.discard(pid)
+        self.retrying.pop(pid, None)
 
     async def write(self, handle: int, offset: int, data: bytes) -> None:
         inode, appends = self._open[handle]
@@ -110,12 +110,12 @@ class Files:
         self._open.pop(handle).inode.opens -= 1
         send_and_forget(self._link, fs.Close(handle))
 
-    def _not_there(self, inode: Inode, pid: int) -> None:
+    def _outdated(self, inode: Inode, pid: int) -> None:
         """Refuse once. A caller that comes back reached the file by no name that we know."""
-        if pid and pid not in self.retrying:  # Callers in other pid namespaces are all 0.
-            self.retrying.add(pid)
-            raise OSError(errno.ESTALE, "the file has moved")
-        self.retrying.discard(pid)
+        if pid and self.retrying.get(pid) is not inode:  # Other pid namespaces are all 0.
+            self.retrying[pid] = inode
+            raise OSError(errno.ESTALE, "the file has moved or changed hands")
+        self.retrying.pop(pid, None)
         if inode.parent:
             inode.parent.parent = None  # An ancestor may have moved, under a working directory.
 
@@ -133,6 +133,11 @@ class Files:
 
 def _access(flags: int) -> int:
     return _ACCESS.get(flags & os.O_ACCMODE, _READ | _WRITE)
+
+
+def _judged(known: fs.Stat) -> tuple[bytes, int, int, int]:
+    """What the kernel went by when it allowed an open."""
+    return known.node, known.mode, known.uid, known.gid
 
 
 def _worth_fetching(inode: Inode) -> bool:

@@ -138,11 +138,13 @@ class Operations(pyfuse3.Operations):
         try:
             known, cache_s = await self._ahead.lookup(directory, name, afresh=afresh)
         except OSError as error:
-            self.files.retrying.discard(ctx.pid)
+            self.files.retrying.pop(ctx.pid, None)
             if error.errno == errno.ESTALE:  # After a format, a getattr finds the new root.
                 pyfuse3.invalidate_inode(parent, attr_only=True)
             raise
         inode = self._inodes.enter(directory, name, known)
+        if afresh:
+            self.files.retrying[ctx.pid] = inode
         return self._inodes.attributes(inode.number, known, cache_s)
 
     async def forget(self, references: Sequence[tuple[int, int]]) -> None:

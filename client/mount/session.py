@@ -6,6 +6,7 @@ import errno
 import logging
 import os
 import signal
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import pyfuse3
@@ -52,10 +53,12 @@ async def serve(socket: str, settings: Settings) -> int:
 
 
 async def _stay_mounted(link: Link, inodes: Inodes, settings: Settings) -> None:
-    stop = asyncio.Event()
+    loop, stop = asyncio.get_running_loop(), asyncio.Event()
+    # Not left to first use: an import that searched the mount would wait for this very thread.
+    loop.set_default_executor(ThreadPoolExecutor(1))
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if number != signal.SIGHUP or signal.getsignal(number) != signal.SIG_IGN:  # As by nohup.
-            asyncio.get_running_loop().add_signal_handler(number, stop.set)
+            loop.add_signal_handler(number, stop.set)
     operations = Operations(link, inodes, for_others=settings.allow_other)
     try:
         pyfuse3.init(operations, settings.directory, settings.fuse_options())
@@ -87,6 +90,8 @@ async def _attend(directory: str, files: Files, stop: asyncio.Event) -> None:
 
 def _widen_read_ahead(directory: str) -> None:
     """The kernel reads 128 KiB at a time unless root raises this, for each mount."""
-    device = os.stat(directory).st_dev
-    with open(f"/sys/class/bdi/{os.major(device)}:{os.minor(device)}/read_ahead_kb", "w") as knob:
+    root = os.stat(directory)
+    if root.st_ino != pyfuse3.ROOT_INODE or os.major(root.st_dev):
+        return  # Already unmounted, and the setting would be another file system's.
+    with open(f"/sys/class/bdi/0:{os.minor(root.st_dev)}/read_ahead_kb", "w") as knob:
         knob.write(str(TRANSFER_BYTES >> 10))

@@ -57,6 +57,11 @@ def test_sqlite_in_wal_mode_keeps_two_writers_rows(here):
     programs.sqlite(here, rows=1000)
 
 
+@pytest.mark.needs("cc")
+def test_a_c_program_compiles_and_runs(here):
+    programs.cc(here)
+
+
 @pytest.mark.needs("fio")
 def test_fio_verifies_its_random_writes(here):
     programs.fio(here, "128m")

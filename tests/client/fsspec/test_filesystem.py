@@ -3,9 +3,11 @@ import errno
 import os
 import pickle
 import random
+import re
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import fsspec
 import pytest
@@ -23,6 +25,14 @@ def test_pandas_reads_and_writes_a_url(volume, top, monkeypatch):
     assert frame.to_dict("list") == {"a": [1], "b": [2]}
     frame.to_csv(f"platterfs://{top}/out[1].csv.gz", index=False)
     assert pandas.read_csv(f"platterfs://{top}/out[1].csv.gz").equals(frame)
+
+
+def test_the_manuals_example_prints_what_it_says(volume, monkeypatch, capsys):
+    monkeypatch.setenv("PLATTERFS_SOCKET", volume.socket)
+    page = (Path(__file__).parents[3] / "docs/fsspec.md").read_text()
+    program, output = re.findall(r"```(?:python|text)\n(.*?)```", page, re.DOTALL)
+    exec(program, {})
+    assert capsys.readouterr().out == output
 
 
 def test_with_no_socket_it_uses_the_shells_image_and_survives_a_fork():

@@ -7,6 +7,7 @@ import time
 import pytest
 
 import client
+from tests.mounting import acting_as
 
 pytestmark = pytest.mark.needs("fuse")
 
@@ -62,6 +63,17 @@ async def test_an_open_fails_for_each_name_that_has_gone(here, other):
         await other.rename(name, name * 2)
     for name in "abcd":
         with pytest.raises(FileNotFoundError):
+            os.open(here / name, os.O_RDONLY)
+
+
+@pytest.mark.needs("root")
+async def test_an_open_is_judged_by_the_mode_that_another_client_has_just_set(here, other):
+    (here / "f").touch()
+    (here / "d").mkdir()
+    for name in "fd":
+        assert (here / name).stat().st_mode & 0o004
+        await other.chmod(name, 0o700)
+        with acting_as(1001), pytest.raises(PermissionError):
             os.open(here / name, os.O_RDONLY)
 
 

@@ -1,6 +1,7 @@
 """How many requests reach the server, counted by a relay between it and the mount."""
 
 import collections
+import contextlib
 import os
 import select
 import socket
@@ -20,24 +21,26 @@ SLACK = 20
 
 
 def relay(listener, server, counts):
-    """Until the mount hangs up."""
+    """Until the mount hangs up on its first connection, which it closes last."""
     peers, readers = {}, {}
-    while True:
-        for end in select.select([listener, *peers], [], [])[0]:
-            if end is listener:
-                near, far = listener.accept()[0], socket.socket(socket.AF_UNIX)
-                far.connect(server)
-                peers |= {near: far, far: near}
-                readers[near] = FrameReader(requests=True)
-            elif data := end.recv(1 << 20):
-                if end in readers:
-                    readers[end].feed(data)
-                    counts.update(message[1] for message in iter(readers[end].take, None))
-                peers[end].sendall(data)
-            elif end in readers and end is next(iter(readers)):
-                return [each.close() for each in peers]
-            else:
-                peers.pop(end).close()
+    with contextlib.ExitStack() as sockets:
+        while True:
+            for end in select.select([listener, *peers], [], [])[0]:
+                if end is listener:
+                    near = sockets.enter_context(listener.accept()[0])
+                    far = sockets.enter_context(socket.socket(socket.AF_UNIX))
+                    far.connect(server)
+                    peers |= {near: far, far: near}
+                    readers[near] = FrameReader(requests=True)
+                elif data := end.recv(1 << 20):
+                    if end in readers:
+                        readers[end].feed(data)
+                        counts.update(message[1] for message in iter(readers[end].take, None))
+                    peers[end].sendall(data)
+                elif end is next(iter(readers)):
+                    return
+                else:
+                    del peers[end]
 
 
 def test_small_files_cost_few_requests_and_large_ones_travel_in_large_pieces(volume):
@@ -52,7 +55,8 @@ def test_small_files_cost_few_requests_and_large_ones_travel_in_large_pieces(vol
     with tempfile.TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX) as listener:
         listener.bind(f"{folder}/s")
         listener.listen()
-        threading.Thread(target=relay, args=(listener, volume.socket, counts), daemon=True).start()
+        thread = threading.Thread(target=relay, args=(listener, volume.socket, counts), daemon=True)
+        thread.start()
         with Mount("--socket", f"{folder}/s") as mount:
             paths = [mount.path / f"many/{index:03}" for index in range(FILES)]
             paths[0].parent.mkdir()
@@ -69,3 +73,6 @@ def test_small_files_cost_few_requests_and_large_ones_travel_in_large_pieces(vol
             assert walked["stat"] + walked["list"] <= FILES // 4
             large = spent(lambda path: path.write_bytes(b"x" * (8 << 20)), [mount.path / "large"])
             assert large["write"] <= 16
+            if not os.geteuid():  # Only root may widen the kernel's read-ahead.
+                assert spent(lambda path: path.read_bytes(), [mount.path / "large"])["read"] <= 16
+        thread.join()

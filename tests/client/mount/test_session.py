@@ -175,6 +175,24 @@ def test_a_bug_in_a_handler_is_an_error_for_that_call_alone(volume, tmp_path):
 
 
 @needs_fuse
+def test_a_request_that_the_kernel_withdraws_does_not_stall_the_mount(volume, tmp_path):
+    code = """if True:
+        from client.mount.driver import _Driver
+        take = _Driver._take_request
+        _Driver._take_request = lambda self: (take(self), take(self))  # The second finds none.
+    """
+    with Mount("--socket", volume.socket, env=site(tmp_path, code)) as mount:
+        assert {os.statvfs(mount.path).f_namemax for _ in range(200)} == {255}
+        assert mount.unmount() == 0
+
+
+@needs_fuse
+def test_a_mount_may_cover_a_folder_that_python_imports_from(volume):
+    with Mount("--socket", volume.socket, on_import_path=True) as mount:
+        assert mount.unmount() == 0
+
+
+@needs_fuse
 def test_a_mount_goes_on_after_another_client_formats(stack):
     with Mount("--socket", stack.socket) as mount:
         (mount.path / "old").touch()
