@@ -111,4 +111,5 @@ def span(first: int, length: int) -> str:
 
 def size(size_bytes: float) -> str:
     power = min(max(int(size_bytes).bit_length() - 1, 0) // 10, len(_UNITS) - 1)
-    return f"{size_bytes / 1024**power:.{min(power, 1)}f}".removesuffix(".0") + f" {_UNITS[power]}"
+    amount = size_bytes / 1024**power
+    return f"{amount:.{int(power > 0 and amount < 100)}f}".removesuffix(".0") + f" {_UNITS[power]}"

@@ -4,8 +4,9 @@ Files move only into blocks that are sliced already, so this needs no free space
 sliced blocks never grows. A plan is only advice: each move is checked again when it is made.
 """
 
+import asyncio
 from bisect import bisect_left
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
@@ -49,7 +50,10 @@ async def plan(store: Store) -> AsyncIterator[tuple[int, list[Move]]]:
         while len(window) >= WINDOW_BLOCKS or (window and not remaining):
             numbers, window = window[:WINDOW_BLOCKS], window[WINDOW_BLOCKS:]
             contents = await _find_files(store, numbers)
-            fills = pack(contents)
+            fills = []
+            for moves in pack(contents):
+                fills.append(moves)
+                await asyncio.sleep(0)
             if len(fills) == len(contents):
                 fills = []  # It would free nothing.
             for moves in fills:
@@ -57,7 +61,7 @@ async def plan(store: Store) -> AsyncIterator[tuple[int, list[Move]]]:
             yield len(numbers) - len(fills), []
 
 
-def pack(contents: dict[int, list[SmallFile]]) -> list[list[Move]]:
+def pack(contents: dict[int, list[SmallFile]]) -> Iterator[list[Move]]:
     """For each block that stays, the moves that fill it from those not yet filled.
 
     The blocks with the largest files are filled first, while there are small ones to go with them.
@@ -66,7 +70,6 @@ def pack(contents: dict[int, list[SmallFile]]) -> list[list[Move]]:
     for file in sorted(file for files in contents.values() for file in files):
         loose[file.slices].append(file)
     moved: set[SmallFile] = set()
-    fills = []
     for target in sorted(contents, key=lambda n: (-max(file.slices for file in contents[n]), n)):
         own = sorted(file for file in contents[target] if file not in moved)
         if not own:
@@ -76,8 +79,7 @@ def pack(contents: dict[int, list[SmallFile]]) -> list[list[Move]]:
         sizes = _best_fill(loose, _CAPACITY - sum(file.slices for file in own))
         incoming = [_take_nearest(loose[size], target * SLICES_PER_BLOCK) for size in sizes]
         moved.update(incoming)
-        fills.append([Move(file, target) for file in own + incoming] if incoming else [])
-    return fills
+        yield [Move(file, target) for file in own + incoming] if incoming else []
 
 
 def _best_fill(loose: list[list[SmallFile]], room: int) -> list[int]:

@@ -32,8 +32,11 @@ def aimed(page, commands):
             place = (result.get("commits") or result.get("pieces") or [place])[-1]
 
 
-def replayed(page):
-    commands = list(aimed(page, [command for command, _ in EXCHANGE.findall(page)]))
+def commands_in(page):
+    return [command for command, _ in EXCHANGE.findall(page)]
+
+
+def replayed(page, commands):
     printed = shell(page, [f"{command}\necho {PROMPT[:4]}!" for command in commands])
     exchanges = zip(commands, printed.split(f"{PROMPT[:4]}!\n"), strict=False)
 
@@ -48,7 +51,8 @@ def replayed(page):
 
 def test_the_tutorial_shows_what_its_commands_print():
     page = PAGE.read_text()
-    assert VARYING.sub("", replayed(page)) == VARYING.sub("", page), f"run python -m {__name__}"
+    printed = replayed(page, commands_in(page))
+    assert VARYING.sub("", printed) == VARYING.sub("", page), f"run python -m {__name__}"
     assert "Recovery would replay it" in " ".join(page.split())
     assert re.search(r"^00000080 .*\|Hello, world!", page, re.MULTILINE)
 
@@ -59,4 +63,5 @@ def test_the_source_files_that_it_names_exist():
 
 
 if __name__ == "__main__":
-    PAGE.write_text(replayed(PAGE.read_text()))
+    old = PAGE.read_text()
+    PAGE.write_text(replayed(old, list(aimed(old, commands_in(old)))))

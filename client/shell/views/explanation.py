@@ -3,17 +3,17 @@
 from protocol.ink import Cell, Ink, count, size, span
 from protocol.views import KINDS, View
 
-_SHOWN_ROWS = 40
+_ROWS_AT_EACH_END = 12
 _READS = {"hit": ("cache hit", "good"), "miss": ("cache miss", "bad"), None: ("", "")}
 
 
 def show_explanation(view: View, ink: Ink) -> str:
     lines = ["", ink(f"Blocks, in {count(view['transactions'], 'transaction')}", "strong")]
     titles = ("what", "blocks", ">cylinder", ">sector", "read", "written")
-    lines += _first_rows(titles, [_block_row(run) for run in view["blocks"]], ink)
+    lines += _abridged(titles, [_block_row(run) for run in view["blocks"]], ink)
     lines += ["", ink("The disk's work, in order", "strong")]
     titles = ("request", ">cylinder", ">sector", ">sectors", ">travel", "what")
-    lines += _first_rows(titles, [_request_row(request) for request in view["disk"]], ink)
+    lines += _abridged(titles, [_request_row(request) for request in view["disk"]], ink)
     lines += ["", *ink.table(("", ""), [[(name, "faint"), text] for name, text in _summary(view)])]
     if not view["complete"]:
         lines.append("The lists are cut short. The totals count everything.")
@@ -22,11 +22,14 @@ def show_explanation(view: View, ink: Ink) -> str:
     return "\n".join(lines)
 
 
-def _first_rows(titles: tuple[str, ...], rows: list[list[Cell]], ink: Ink) -> list[str]:
-    if not rows:
-        return ["none"]
-    more = [f"... and {len(rows) - _SHOWN_ROWS:,} more; --json lists them"]
-    return ink.table(titles, rows[:_SHOWN_ROWS]) + (more if rows[_SHOWN_ROWS:] else [])
+def _abridged(titles: tuple[str, ...], rows: list[list[Cell]], ink: Ink) -> list[str]:
+    """A long table keeps its end too, since that is where the commit is."""
+    hidden = len(rows) - 2 * _ROWS_AT_EACH_END
+    if hidden <= 1:
+        return ink.table(titles, rows) if rows else ["none"]
+    lines = ink.table(titles, rows[:_ROWS_AT_EACH_END] + rows[-_ROWS_AT_EACH_END:])
+    lines.insert(-_ROWS_AT_EACH_END, ink(f"... {hidden:,} more, which --json lists", "faint"))
+    return lines
 
 
 def _block_row(run: View) -> list[Cell]:

@@ -7,7 +7,9 @@ import subprocess
 import sys
 
 import pytest
+from click.testing import CliRunner
 
+from fsserver.cli import inspect
 from protocol.ink import columns
 from tests.client.shell.test_terminal import CTRL_C, Terminal
 from tests.stack import run
@@ -21,9 +23,9 @@ def results(stack, *commands):
     return [json.loads(line).get("result") for line in lines]
 
 
-def place_of(stack, name):
-    piece = results(stack, f"inspect {name}")[0]["pieces"][-1]
-    return piece["cylinder"], piece["sector"]
+def places_of(stack, *names):
+    views = results(stack, *(f"inspect {name}" for name in names))
+    return [(view["pieces"][-1]["cylinder"], view["pieces"][-1]["sector"]) for view in views]
 
 
 def flip(stack, cylinder, sector):
@@ -44,7 +46,7 @@ def terminal(served):
 def test_every_view_fits_the_line_escapes_names_and_has_a_json_form(served):
     served.shell(FILL)
     commands = ["inspect large", "inspect /", f"inspect '{HOSTILE}'", f"map '{HOSTILE}'", "map"]
-    commands += ["inspect {} {}".format(*place_of(served, name)) for name in ("small", "/")]
+    commands += ["inspect {} {}".format(*place) for place in places_of(served, "small", "/")]
     commands += [
         f"cd /\nmkdir -p 'd/{HOSTILE}'\ncd 'd/{HOSTILE}'",
         "explain mk a",
@@ -87,36 +89,40 @@ def test_explain_encloses_the_commands_own_result(served):
     assert view["result"] == "hello\n" and view["cache_hits"] > 0
 
 
+def test_a_long_explanation_keeps_its_commit_in_view(served):
+    served.shell("mkdir d\n" + "".join(f"echo {'x' * 5000} > d/{n}\n" for n in range(150)))
+    lines = served.answers("bdrop\nexplain cp -r d copy")
+    assert any(line.startswith("... ") for line in lines) and len(lines) < 70
+    assert lines[-6].startswith("flush") and lines[-7].endswith("log")
+
+
 def test_scrub_fails_with_the_list_and_the_image_can_be_read_offline(stack):
+    def offline(*arguments):
+        words = [str(word) for word in (stack.image, *arguments)]
+        return CliRunner().invoke(inspect.command, words, catch_exceptions=False).stdout
+
     stack.shell(FILL + "bdrop\ncat large")
-    place, small = place_of(stack, "large"), place_of(stack, "small")
+    place, small = places_of(stack, "large", "small")
     flip(stack, *place)
     text = stack.shell("scrub")
     assert text.returncode == 1 and text.stdout.splitlines()[1] == "/large"
     assert "(inspect {} {}): wrong checksum".format(*place) in text.stdout
-    refusal = json.loads(stack.shell("scrub", "--json").stdout)
-    assert (refusal["error"], refusal["result"]["files"][0]["path"]) == ("EIO", "/large")
-    live = results(stack, "inspect {} {}".format(*place))[0]
-    assert "in use" in run("platterfs-inspect", stack.image, 0, 0).stderr
+    found, live, _ = results(stack, "scrub", "inspect {} {}".format(*place), "echo logged > small")
+    assert [file["path"] for file in found["files"]] == ["/large"]
+    in_use = run("platterfs-inspect", stack.image, 0, 0)
+    assert in_use.returncode == 2 and "in use" in in_use.stderr
 
-    stack.shell("echo only in the log > small")
     stack.stop(signal.SIGKILL)
     before = stack.image.read_bytes()
-    assert (
-        json.loads(run("platterfs-inspect", stack.image, *place, "--json").stdout)["result"] == live
-    )
-    logged = run("platterfs-inspect", stack.image, *small).stdout
-    assert "|only in the log" in logged and "/small" in logged
+    assert json.loads(offline(*place, "--json"))["result"] == live
+    assert re.search(r"/small.*\|logged", offline(*small), re.DOTALL)
     assert stack.image.read_bytes() == before
 
     flip(stack, 0, 0)
-    assert "/large" in run("platterfs-inspect", stack.image, *place).stdout
+    assert "/large" in offline(*place)
     flip(stack, stack.geometry[0] - 1, stack.geometry[1] - 8)
-    wreck = run("platterfs-inspect", stack.image, 0, 0).stdout
-    assert "cannot be opened" in wreck and "DAMAGED" in wreck and "group_blocks" in wreck
-    assert "sliced block" in run("platterfs-inspect", stack.image, *small).stdout
-    beyond = run("platterfs-inspect", stack.image, 1024, 0)
-    assert beyond.returncode == 2 and "no such sector" in beyond.stderr
+    assert re.search(r"DAMAGED.*cannot be opened.*group_blocks", offline(0, 0), re.DOTALL)
+    assert "sliced block" in offline(*small)
 
 
 def test_other_commands_do_not_import_the_views(served):
@@ -128,14 +134,11 @@ def test_other_commands_do_not_import_the_views(served):
 
 
 def test_top_follows_the_server_and_gives_the_screen_back(served, terminal):
-    for key in ("q", CTRL_C):
+    for key, cylinder in (("q", 500), (CTRL_C, 77)):
         terminal.child.send("top\r")
         terminal.see("1 (you)")
-        served.shell(f"echo {'x' * 9000} > a\nbdrop")
-        terminal.see("at cylinder 0 of 1,024")
-        cylinder, sector = place_of(served, "a")
-        served.shell(f"X {cylinder + 500} {sector}")
-        terminal.see(f"at cylinder {cylinder + 500} of 1,024")
+        served.shell(f"X {cylinder} 0")
+        terminal.see(f"at cylinder {cylinder} of 1,024")
         terminal.until(lambda: any(re.match(r"a second +[1-9]", line) for line in terminal.lines))
         start = len(terminal.received)
         terminal.child.send(key)

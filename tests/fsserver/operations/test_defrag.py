@@ -71,7 +71,7 @@ def test_a_plan_moves_a_file_at_most_once_and_overfills_nothing(blocks):
             if first + size <= 32:
                 files.append(SmallFile(number * 32 + first, size, (number, first)))
                 first += size
-    fills = pack(contents)
+    fills = list(pack(contents))
     home = {file: number for number, files in contents.items() for file in files}
     moves = [move for fill in fills for move in fill]
     assert len({move.file for move in moves}) == len(moves)
