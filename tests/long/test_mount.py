@@ -3,7 +3,6 @@
 import os
 import random
 import re
-import shutil
 import subprocess
 import sysconfig
 from pathlib import Path
@@ -43,28 +42,8 @@ def test_the_mount_and_a_host_directory_agree_over_a_long_run(here):
     compare(here, examples=500, steps=150)
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.needs(name)) for name in ("git", "tar", "rsync")]
-)
-def test_pythons_library_is_copied_faithfully_by(here, tmp_path, name):
-    skipped = shutil.ignore_patterns("__pycache__", "site-packages")
-    source = shutil.copytree(sysconfig.get_path("stdlib"), tmp_path / "source", ignore=skipped)
-    programs.add_oddities(source)
-    getattr(programs, name)(here, source)
-
-
-def test_sqlite_in_wal_mode_keeps_two_writers_rows(here):
-    programs.sqlite(here, rows=1000)
-
-
-@pytest.mark.needs("cc")
-def test_a_c_program_compiles_and_runs(here):
-    programs.cc(here)
-
-
-@pytest.mark.needs("fio")
-def test_fio_verifies_its_random_writes(here):
-    programs.fio(here, "128m")
+class TestPrograms(programs.Suite):
+    tree, rows, fio_size = sysconfig.get_path("stdlib"), 1000, "128m"
 
 
 def test_800_megabytes_are_copied_in_and_compare_equal(here, tmp_path):

@@ -16,19 +16,19 @@ import client
 from tests.stack import run
 
 
-def test_pandas_reads_and_writes_a_url(volume, top, monkeypatch):
+def test_pandas_reads_and_writes_a_url(served, top, monkeypatch):
     import pandas
 
-    monkeypatch.setenv("PLATTERFS_SOCKET", volume.socket)
-    assert volume.answers(r'echo -e "a,b\n1,2" > /data.csv') == ["Yes"]
+    monkeypatch.setenv("PLATTERFS_SOCKET", served.socket)
+    assert served.answers(r'echo -e "a,b\n1,2" > /data.csv') == ["Yes"]
     frame = pandas.read_csv("platterfs:///data.csv")
     assert frame.to_dict("list") == {"a": [1], "b": [2]}
     frame.to_csv(f"platterfs://{top}/out[1].csv.gz", index=False)
     assert pandas.read_csv(f"platterfs://{top}/out[1].csv.gz").equals(frame)
 
 
-def test_the_manuals_example_prints_what_it_says(volume, monkeypatch, capsys):
-    monkeypatch.setenv("PLATTERFS_SOCKET", volume.socket)
+def test_the_manuals_example_prints_what_it_says(served, monkeypatch, capsys):
+    monkeypatch.setenv("PLATTERFS_SOCKET", served.socket)
     page = (Path(__file__).parents[3] / "docs/fsspec.md").read_text()
     program, output = re.findall(r"```(?:python|text)\n(.*?)```", page, re.DOTALL)
     exec(program, {})
@@ -104,11 +104,11 @@ def test_a_name_with_brackets_means_itself(system, top, tmp_path):
     assert system.ls(top, detail=False) == [f"{top}/a1", f"{top}/b"]
 
 
-async def test_removing_a_tree_does_not_follow_its_links(system, volume, top):
+async def test_removing_a_tree_does_not_follow_its_links(system, served, top):
     system.makedirs(f"{top}/kept")
     system.makedirs(f"{top}/doomed")
     system.touch(f"{top}/kept/f")
-    async with client.connect(volume.socket) as fs:
+    async with client.connect(served.socket) as fs:
         await fs.symlink("../kept", f"{top}/doomed/link")
         await fs.symlink("kept", f"{top}/link")
     system.rm([f"{top}/doomed", f"{top}/link"], recursive=True)
@@ -124,9 +124,9 @@ def test_a_move_is_a_rename(system, top):
     assert system.info(f"{top}/e/f")["ino"] == number
 
 
-def test_refusals_are_the_standard_errors(system, volume, top):
+def test_refusals_are_the_standard_errors(system, served, top):
     system.pipe(f"{top}/f", b"x")
-    stranger = fsspec.filesystem("platterfs", socket=volume.socket, user=7)
+    stranger = fsspec.filesystem("platterfs", socket=served.socket, user=7)
     for error, call in [
         (FileNotFoundError, lambda: system.open(f"{top}/missing")),
         (NotADirectoryError, lambda: system.open(f"{top}/f/g", "wb")),

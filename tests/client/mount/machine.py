@@ -7,7 +7,7 @@ import shutil
 import stat
 import tempfile
 
-from hypothesis import settings
+from hypothesis import Phase, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule, run_state_machine_as_test
 
@@ -204,5 +204,6 @@ class SideBySide(RuleBasedStateMachine):
 def compare(mounted, examples, steps):
     with tempfile.TemporaryDirectory() as host:
         os.chmod(host, 0o755)
-        budget = settings(max_examples=examples, stateful_step_count=steps)
+        # Shrinking through real system calls outlasts the timeout. The steps are printed anyway.
+        budget = settings(max_examples=examples, stateful_step_count=steps, phases=[Phase.generate])
         run_state_machine_as_test(lambda: SideBySide(mounted, host), settings=budget)
