@@ -1,7 +1,6 @@
 """platterfs: the shell, or one of the subcommands. Only the one that is asked for is imported."""
 
 import importlib
-import os
 import sys
 from typing import NoReturn
 
@@ -17,10 +16,6 @@ SUBCOMMANDS = {
 
 
 def main() -> NoReturn:
-    # A socket that took the number of a closed standard stream would make libuv abort.
-    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
-        pass
-    os.close(descriptor)
     if len(sys.argv) > 1 and sys.argv[1] in SUBCOMMANDS:
         name = sys.argv.pop(1)
         run(getattr(importlib.import_module(SUBCOMMANDS[name]), name), f"platterfs {name}")

@@ -50,6 +50,10 @@ def run(
 
     An OSError that escapes is reported in one line. So is a bug, unless $PLATTERFS_DEBUG is set.
     """
+    # A socket that took the number of a closed standard stream would make libuv abort.
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(descriptor)
     try:
         status = command.main(prog_name=name, standalone_mode=False) or 0
         sys.stdout.flush()

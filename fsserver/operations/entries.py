@@ -3,18 +3,24 @@
 Nothing here checks permissions.
 """
 
+import stat
+
 from fsserver.format.directory import entry_value
 from fsserver.format.inode import Inode
 from fsserver.operations.session import OpenFiles
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import directories, inodes, orphans
+from fsserver.structures import directories, inodes, orphans, placement
 
 
 def create(txn: Transaction, directory: Inode, name: bytes, mode: int, uid: int, gid: int) -> Inode:
     """A new inode under a free name, beside the directory's last new file."""
     directory = inodes.edit(txn, directory)
-    inode = inodes.create(txn, goal_in(directory), mode, uid, gid, directory.flags)
-    directory.goal = inode.block
+    if stat.S_ISDIR(mode):
+        near = placement.for_directory(txn, goal_in(directory))
+        inode = inodes.create(txn, near, mode, uid, gid, directory.flags)
+    else:
+        inode = inodes.create(txn, goal_in(directory), mode, uid, gid, directory.flags)
+        directory.goal = inode.block
     inode.links += inode.is_directory
     attach(txn, directory, name, inode)
     return inode
@@ -34,6 +40,8 @@ def attach(txn: Transaction, directory: Inode, name: bytes, inode: Inode) -> Non
 def detach(txn: Transaction, directory: Inode, name: bytes, inode: Inode) -> None:
     directory = _touch(txn, directory)
     directories.remove(txn, directory, name)
+    if directory.block <= inode.block < directory.goal:
+        directory.goal = inode.block  # New files fill the gaps that old ones leave.
     _disown(directory, inode)
 
 

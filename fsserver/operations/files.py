@@ -11,7 +11,7 @@ from fsserver.operations.attributes import describe, modify, require_regular
 from fsserver.operations.paths import Place
 from fsserver.operations.session import Handle, Session
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import blocks, contents, inodes
+from fsserver.structures import blocks, contents, filemap, inodes
 from protocol import fs
 from protocol.framing import MAX_DATA_BYTES
 
@@ -149,5 +149,6 @@ def _read_ahead(txn: Transaction, session: Session, inode: Inode, start: int, en
     if inode.map and (not start or (sequential and crossed)):
         stop = min(end + 2 * max(end - start, _READ_AHEAD_BYTES), inode.size)
         with suppress(Damaged):  # The reader may never get that far.
-            numbers = blocks.block_numbers(txn, inode.map, end, stop)
+            numbers = filemap.leaves_ahead(txn, inode.map, stop)
+            numbers += blocks.block_numbers(txn, inode.map, end, stop)
             txn.on_success.append(lambda: txn.store.fetcher.read_ahead(numbers))

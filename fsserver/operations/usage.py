@@ -5,17 +5,17 @@ from fsserver.format.groups import COUNTS
 from fsserver.format.slices import SLICES_PER_BLOCK
 from fsserver.operations.session import Session
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import allocator
+from fsserver.structures import allocator, groups
 from protocol import fs
 
 
 def statfs(txn: Transaction, session: Session, request: fs.Statfs) -> fs.Usage:
-    free, available = allocator.free_blocks(txn), allocator.available_blocks(txn)
+    free, available = groups.free_blocks(txn), allocator.available_blocks(txn)
     return fs.Usage(BLOCK_BYTES, _total_blocks(txn), free, available, _counts(txn)["inodes"])
 
 
 def figures(txn: Transaction) -> dict[str, int | float]:
-    counts, free = _counts(txn), allocator.free_blocks(txn)
+    counts, free = _counts(txn), groups.free_blocks(txn)
     data_bytes = counts["file_bytes"] % (1 << 64)
     used_bytes = (counts["file_blocks"] + counts["sliced_blocks"]) * BLOCK_BYTES
     return {

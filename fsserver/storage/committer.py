@@ -142,10 +142,7 @@ class Committer:
             number: value if isinstance(value, bytes) else value.encode(volume_id, number)
             for number, value in batch.blocks.items()
         }
-        # A few fresh blocks ride in the log, which saves a seek and a flush. Many go there once.
-        few = min(_FEW_FRESH_BLOCKS, self.log_capacity // 4)
-        in_log = len(batch.fresh) <= few and len(blocks) <= self.log_capacity
-        fresh = {} if in_log else {number: blocks.pop(number) for number in batch.fresh}
+        fresh = {number: blocks.pop(number) for number in self._bypassing_the_log(batch)}
         await self.journal.commit(blocks, fresh)
         self._committing = Batch()
         self.commits += 1
@@ -153,6 +150,20 @@ class Committer:
         much_held = self._held_blocks > self._superblock.blocks // 8
         if much_held or len(self.journal.logged) > MAX_LOGGED_BLOCKS:
             await self._checkpoint()
+
+    def _bypassing_the_log(self, batch: Batch) -> set[int]:
+        """Many fresh blocks go home once. A few ride in the log, which saves the head a journey."""
+        few = min(_FEW_FRESH_BLOCKS, self.log_capacity // 4)
+        if len(batch.fresh) <= few and len(batch.blocks) <= self.log_capacity:
+            return set()
+        # The nodes of a large file's map lie far behind the data that is being written.
+        data = {number for number in batch.fresh if isinstance(batch.blocks[number], bytes)}
+        if (
+            len(batch.fresh) - len(data) <= few
+            and len(batch.blocks) - len(data) <= self.log_capacity
+        ):
+            return data
+        return batch.fresh
 
     async def _checkpoint(self, *, closing: bool = False) -> None:
         await self.journal.checkpoint(closing=closing)

@@ -7,34 +7,37 @@ import errno
 
 from fsserver.format.block import Block, Damaged
 from fsserver.storage.transaction import SpaceHeld, Transaction
-from fsserver.structures import groups
+from fsserver.structures import groups, placement
 
 _MAX_RESERVE_BLOCKS = 32
 
 
-def free_blocks(txn: Transaction) -> int:
-    return sum([txn.table(zone).total_free for zone in range(txn.superblock.zones)])
-
-
 def available_blocks(txn: Transaction) -> int:
     reserve = min(txn.superblock.blocks // 16, _MAX_RESERVE_BLOCKS)
-    return max(free_blocks(txn) - (0 if txn.may_use_reserve else reserve), 0)
+    return max(groups.free_blocks(txn) - (0 if txn.may_use_reserve else reserve), 0)
 
 
-def allocate(txn: Transaction, near: int, count: int) -> list[range]:
-    """`count` blocks, in as many pieces as it takes. The caller fills them with `put_fresh`."""
+def allocate(txn: Transaction, near: int, count: int, slack: int = 0) -> list[range]:
+    """`count` blocks, in as many pieces as it takes. The caller fills them with `put_fresh`.
+
+    If it can, it leaves `slack` blocks free in each group.
+    """
     if available_blocks(txn) < count:
         raise _full()
-    goal = groups.goal_for(txn, near)
+    goal = placement.goal_for(txn, near)
     pieces: list[range] = []
-    for group, table, index in groups.by_distance(txn, goal):
-        if table.free_blocks[index]:
-            for piece in _find_in(txn, group, goal, count):
-                _mark_used(txn, piece)
-                pieces.append(piece)
-                count -= len(piece)
-            if not count:
-                return pieces
+    for found, spared in (
+        (placement.preferred(txn, goal), slack),
+        (groups.by_distance(txn, goal), 0),
+    ):
+        for group, table, index in found:
+            if (offered := table.free_blocks[index] - spared) > 0:
+                for piece in _find_in(txn, group, goal, min(count, offered)):
+                    _mark_used(txn, piece)
+                    pieces.append(piece)
+                    count -= len(piece)
+                if not count:
+                    return pieces
     if txn.store.committer.held:
         raise SpaceHeld
     raise _full()

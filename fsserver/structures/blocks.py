@@ -13,7 +13,7 @@ from fsserver.format.block import BLOCK_BYTES, Damaged, blocks_for
 from fsserver.format.filemap import MAX_RUN_BLOCKS, MapNode, Run
 from fsserver.format.inode import Inode
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import allocator, filemap
+from fsserver.structures import allocator, filemap, placement
 
 
 class _Piece(NamedTuple):
@@ -74,7 +74,8 @@ def splice(txn: Transaction, inode: Inode, start: int, end: int, data: bytes) ->
             txn.need(block_numbers(txn, root, low, start) + block_numbers(txn, root, end, high))
             data = read(txn, root, low, start) + data + read(txn, root, end, high)
             start, end = low, high
-    return filemap.replace(txn, inode, start, end, lambda near: _write(txn, near, data))
+    slack = placement.slack_for(txn, inode.size + len(data))
+    return filemap.replace(txn, inode, start, end, lambda near: _write(txn, near, data, slack))
 
 
 def _widen(
@@ -129,8 +130,10 @@ def _block_numbers(spans: list[tuple[int, Run]]) -> list[int]:
     return [n for _, run in spans for n in range(run.block, run.block + run.data_blocks)]
 
 
-def _write(txn: Transaction, near: int, data: bytes) -> list[Run]:
-    return fill(txn, allocator.allocate(txn, near, blocks_for(len(data))), data) if data else []
+def _write(txn: Transaction, near: int, data: bytes, slack: int) -> list[Run]:
+    if not data:
+        return []
+    return fill(txn, allocator.allocate(txn, near, blocks_for(len(data)), slack), data)
 
 
 def fill(txn: Transaction, pieces: list[range], data: bytes) -> list[Run]:

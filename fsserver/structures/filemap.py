@@ -6,7 +6,7 @@ All leaves are at the same depth, no node is empty, and each Child states exactl
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate
+from itertools import accumulate, takewhile
 from typing import Any
 
 from fsserver.format.block import BLOCK_BYTES, Damaged
@@ -50,6 +50,18 @@ def runs(txn: Transaction, node: MapNode, start: int, end: int) -> list[tuple[in
         for base, child in found
         for offset, run in runs(txn, load(txn, node, child), start - base, end - base)
     ]
+
+
+def leaves_ahead(txn: Transaction, node: MapNode, offset: int) -> list[int]:
+    """The leaves after the one that holds `offset`, as far as they lie in the same group as it."""
+    if not node.height:
+        return []
+    offsets = _offsets(node)
+    index = min(bisect_right(offsets, offset), len(node.entries)) - 1
+    if node.height > 1:
+        return leaves_ahead(txn, load(txn, node, node.entries[index]), offset - offsets[index])
+    size, later = txn.superblock.group_blocks, [child.block for child in node.entries[index:]]
+    return list(takewhile(lambda block: block // size == later[0] // size, later))
 
 
 def last_leaf_bytes(txn: Transaction, node: MapNode) -> int:
@@ -178,7 +190,10 @@ def _continues(left: Run, right: Run) -> bool:
 def _write_nodes(
     txn: Transaction, content: MapNode, blocks: list[int], near: int, *, pack_full: bool
 ) -> list[Child]:
-    """Spread entries over nodes, using up `blocks` first and freeing those left over."""
+    """Spread entries over nodes, using up `blocks` first and freeing those left over.
+
+    New nodes lie beside their siblings, so that a reader can fetch many in one visit.
+    """
     children = []
     for entries in _split(content.entries, pack_full):
         node = MapNode(content.height, entries)
@@ -186,7 +201,8 @@ def _write_nodes(
             number = blocks.pop(0)
             txn.edit(number, MapNode).entries = entries
         else:
-            number = allocator.place(txn, entries[0].block or near, node)
+            number = allocator.place(txn, near, node)
+        near = number
         children.append(Child(node.length, number, node.data_blocks))
     for number in blocks:
         allocator.free(txn, number)

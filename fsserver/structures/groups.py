@@ -1,4 +1,4 @@
-"""Cylinder groups: their bitmaps, and the order in which the allocators try them."""
+"""Cylinder groups: their bitmaps, their entries in the tables, and which are near."""
 
 from collections.abc import Iterator
 
@@ -11,13 +11,22 @@ _FORWARD_BIAS = 4
 """Writing runs upward, so a group ahead counts as this many times nearer than one behind."""
 
 
-def goal_for(txn: Transaction, near: int) -> int:
-    """The whole of the first-fit baseline: it searches from the start of the disk."""
-    return 0 if txn.store.settings.first_fit else min(near, txn.superblock.blocks - 1)
+Group = tuple[int, GroupTable, int]
+"""A group's number, its table, and its index there."""
 
 
-def by_distance(txn: Transaction, goal: int) -> Iterator[tuple[int, GroupTable, int]]:
-    """Every group, nearest first, with its table and its index there."""
+def free_blocks(txn: Transaction) -> int:
+    return sum([txn.table(zone).total_free for zone in range(txn.superblock.zones)])
+
+
+def holding(txn: Transaction, block: int) -> Group:
+    group = block // txn.superblock.group_blocks
+    zone, index = divmod(group, txn.superblock.zone_groups)
+    return group, txn.table(zone), index
+
+
+def by_distance(txn: Transaction, goal: int) -> Iterator[Group]:
+    """Every group, nearest first."""
     superblock = txn.superblock
     ahead = goal // superblock.group_blocks
     behind = ahead - 1
@@ -67,17 +76,6 @@ def edit_bitmap(txn: Transaction, group: int) -> Bitmap:
 def set_tag(txn: Transaction, block: int, tag: int) -> None:
     group, index = divmod(block, txn.superblock.group_blocks)
     edit_bitmap(txn, group).tags[index] = tag
-
-
-def nearest_tagged(txn: Transaction, group: int, goal: int, wanted: bytes) -> int | None:
-    """The group's block nearest `goal` whose tag maps to 1 in the translation table `wanted`."""
-    first = group * txn.superblock.group_blocks
-    matches = read_bitmap(txn, group).tags.translate(wanted)
-    at = max(goal - first, 0)
-    after, before = matches.find(1, at), matches.rfind(1, 0, at)
-    if after >= 0 and (before < 0 or after - at <= at - before):
-        return first + after
-    return first + before if before >= 0 else None
 
 
 def tagged_blocks(txn: Transaction, group: int, tag: int) -> list[int]:

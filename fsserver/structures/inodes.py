@@ -16,10 +16,8 @@ from fsserver.format.groups import (
 from fsserver.format.inode import INTERNAL, Inode, InodeBlock
 from fsserver.format.slices import SLICES_PER_BLOCK
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import allocator, groups
+from fsserver.structures import allocator, groups, room
 from protocol.fs import SUPERUSER
-
-_WITH_ROOM = bytes(tag & (TAG_INODES | 1) == TAG_INODES | 1 for tag in range(256))
 
 
 def load(txn: Transaction, number: int) -> Inode:
@@ -46,7 +44,7 @@ def edit(txn: Transaction, inode: Inode) -> Inode:
 
 def create(txn: Transaction, near: int, mode: int, uid: int, gid: int, flags: int = 0) -> Inode:
     """A new inode with one link, ready to change."""
-    number = _block_with_room(txn, near)
+    number = room.find(txn, near, room.FOR_INODE) or _new_block(txn, near)
     block = txn.edit(number, InodeBlock)
     slot = block.free_slot()
     if slot == SLICES_PER_BLOCK:
@@ -124,15 +122,7 @@ def _retag(txn: Transaction, number: int, block: InodeBlock) -> None:
     table.flags[index] |= GROUP_ORPHANS if tag & TAG_ORPHAN else 0
 
 
-def _block_with_room(txn: Transaction, near: int) -> int:
-    goal = groups.goal_for(txn, near)
-    for group, table, index in groups.by_distance(txn, goal):
-        if table.flags[index] & GROUP_INODE_ROOM:
-            if number := groups.nearest_tagged(txn, group, goal, _WITH_ROOM):
-                return number
-            groups.edit_entry(txn, group)[0].flags[index] &= ~GROUP_INODE_ROOM
-        if table.free_blocks[index] and allocator.available_blocks(txn):
-            break
-    fresh = allocator.place(txn, goal, InodeBlock())
-    txn.on_success.append(lambda: txn.store.retired.discard(fresh))
-    return fresh
+def _new_block(txn: Transaction, near: int) -> int:
+    number = allocator.place(txn, near, InodeBlock())
+    txn.on_success.append(lambda: txn.store.retired.discard(number))
+    return number

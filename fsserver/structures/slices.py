@@ -4,7 +4,7 @@ A sliced block exists only while some file uses it.
 """
 
 from fsserver.format.block import Damaged
-from fsserver.format.groups import TAG_ROOM, TAG_SLICED
+from fsserver.format.groups import TAG_SLICED
 from fsserver.format.slices import (
     SLICE_BYTES,
     SLICES_PER_BLOCK,
@@ -13,12 +13,7 @@ from fsserver.format.slices import (
     slices_for,
 )
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import allocator, groups
-
-_WITH_ROOM_FOR = [
-    bytes(tag & ~TAG_ROOM == TAG_SLICED and tag & TAG_ROOM >= count for tag in range(256))
-    for count in range(SLICES_PER_BLOCK)
-]
+from fsserver.structures import allocator, groups, room
 
 
 def read(txn: Transaction, address: int, size_bytes: int) -> bytes:
@@ -30,8 +25,11 @@ def read(txn: Transaction, address: int, size_bytes: int) -> bytes:
 
 def store(txn: Transaction, near: int, data: bytes) -> int:
     """Returns the address of the first slice."""
-    count = slices_for(len(data))
-    return store_in(txn, _block_with_room(txn, near, count), data)
+    number = room.find(txn, near, room.FOR_SLICES[slices_for(len(data))])
+    if number is None:
+        number = allocator.place(txn, near, SlicedBlock.empty())
+        groups.counts_at(txn, number).sliced_blocks += 1
+    return store_in(txn, number, data)
 
 
 def store_in(txn: Transaction, number: int, data: bytes) -> int:
@@ -72,25 +70,10 @@ def _check_used(block: SlicedBlock, number: int, mask: int) -> None:
         raise Damaged(number, "slices that are in use are marked free")
 
 
-def _block_with_room(txn: Transaction, near: int, count: int) -> int:
-    """The nearest group with either room in a sliced block, or a block to slice, serves."""
-    goal = groups.goal_for(txn, near)
-    for group, table, index in groups.by_distance(txn, goal):
-        if table.slice_room[index] >= count:
-            if number := groups.nearest_tagged(txn, group, goal, _WITH_ROOM_FOR[count]):
-                return number
-            groups.edit_entry(txn, group)[0].slice_room[index] = count - 1
-        if table.free_blocks[index] and allocator.available_blocks(txn):
-            break
-    number = allocator.place(txn, goal, SlicedBlock.empty())
-    groups.counts_at(txn, number).sliced_blocks += 1
-    return number
-
-
 def _note_change(txn: Transaction, number: int, block: SlicedBlock, slices: int) -> None:
-    room = block.longest_room()
-    groups.set_tag(txn, number, TAG_SLICED | room)
+    longest = block.longest_room()
+    groups.set_tag(txn, number, TAG_SLICED | longest)
     table, index = groups.edit_entry(txn, number // txn.superblock.group_blocks)
     table.used_slices += slices
-    if room > table.slice_room[index]:
-        table.slice_room[index] = room
+    if longest > table.slice_room[index]:
+        table.slice_room[index] = longest

@@ -15,7 +15,7 @@ def _bodies(*requests):
     return b"\xc1".join(msgpack.packb([1, WIRE_NAMES[type(r)], r]) for r in requests)
 
 
-_TEXT = [b"I", b"R 1 2", b"X 99 9", b"W 0 0 5 hello", b"E"]
+_TEXT = [b"I", b"R 1 2", b"X 11 4", b"W 0 0 5 hello", b"E"]
 _ON_OWN_FILES = [
     fs.Write(b"", 1, 9000, b"data"),
     fs.Insert(b"diary", None, 3, b"data"),
@@ -32,7 +32,11 @@ SEEDS = {
     "disk_frames": [b"".join(LENGTH.pack(len(line) + 1) + line + b"\0" for line in _TEXT)],
     "disk_msgpack": [
         _bodies(request)
-        for request in (disk.Read(((1, 2), (3, 4))), disk.Write(((1, b"x" * 20),)), disk.Flip(1, 2))
+        for request in (
+            disk.Read(((1, 2), (3, 4))),
+            disk.Write(((1, b"x" * 512),)),
+            disk.Flip(1, 2),
+        )
     ],
     "shell_commands": [line[:80].encode() for line, _ in BUILD]
     + [b"echo -e 'a\\n' >> \"b c\"", "ls -la ~/*.t?t\r\nfind . -name x".encode("utf-16")],

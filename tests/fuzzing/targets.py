@@ -17,14 +17,13 @@ from fsserver.format.block import seal
 from fsserver.offline import fsck
 from fsserver.operations.table import OPERATIONS
 from fsserver.storage.disk import Disk
-from protocol import disk, fs
+from protocol import fs
 from protocol.errors import ProtocolError
 from protocol.framing import LENGTH, FrameReader
-from protocol.units import Geometry
+from tests.diskserver.dialects.in_memory import GEOMETRY, converse
+from tests.diskserver.running import framed, packed, unpacked
 from tests.fsserver import specimen
 from tests.fsserver.rig import SMALL, Rig, check, problems
-
-_GEOMETRY = Geometry(100, 10)
 
 
 def _text_dialect(framing_class, data):
@@ -38,18 +37,19 @@ def _text_dialect(framing_class, data):
                 try:
                     if (message := framing.take()) is None:
                         break
-                    found.append(text.parse(message, _GEOMETRY))
+                    found.append(text.parse(message, GEOMETRY))
                 except ProtocolError:
                     return None
                 except OSError as error:
                     found.append(error.strerror)
         return found
 
+    assert len(converse([data.lstrip(b"\xc1")])[1]) == GEOMETRY.size_bytes
     whole = commands([data])
     split = commands([data[: len(data) // 3], data[len(data) // 3 :]])
     assert whole == split or whole is None
     for letter, offset, sector in (command for command in whole or () if type(command) is tuple):
-        assert 0 <= offset < _GEOMETRY.size_bytes and len(sector) == (512 if letter == b"W" else 0)
+        assert 0 <= offset < GEOMETRY.size_bytes and len(sector) == (512 if letter == b"W" else 0)
 
 
 def disk_lines(data):
@@ -60,19 +60,20 @@ def disk_frames(data):
     _text_dialect(text.LengthPrefixed, data)
 
 
-def _request(catalog, body):
+def _request(body):
     reader = FrameReader(requests=True)
     reader.feed(LENGTH.pack(len(body)) + body)
     with suppress(OSError):
-        return catalog.parse(*reader.take()[1:3])
+        return fs.CATALOG.parse(*reader.take()[1:3])
 
 
 def disk_msgpack(data):
-    request = _request(disk.CATALOG, data)
-    if isinstance(request, disk.Read):
-        assert all(first >= 0 and count >= 0 for first, count in request.spans)
-    if isinstance(request, disk.Write):
-        assert all(first >= 0 and type(sectors) is bytes for first, sectors in request.extents)
+    """Requests, parted by 0xc1, through the whole server. Each is answered, or ends the talk."""
+    frames = [packed(1, "hello", []), *map(framed, data.split(b"\xc1"))]
+    answers, image = converse([b"\xc1", *frames])
+    replies = unpacked(answers)
+    assert len(replies) == len(frames) or 0 in [reply[0] for reply in replies]
+    assert len(image) == GEOMETRY.size_bytes
 
 
 def shell_commands(data):
@@ -102,7 +103,7 @@ def _specimen():
 
 def fs_protocol(data):
     """Requests, parted by 0xc1, run on a real volume as an ordinary user with open files."""
-    requests = [_request(fs.CATALOG, body) for body in data.split(b"\xc1")[:8]]
+    requests = [_request(body) for body in data.split(b"\xc1")[:8]]
     if requests := [request for request in requests if type(request) in OPERATIONS]:
         asyncio.run(_run_requests(_specimen()[0].clone(), requests))
 

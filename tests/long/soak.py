@@ -16,12 +16,12 @@ LONG_RUN_STEPS = 200
 
 
 def cases():
-    """Every change alone and every pair; then long runs and triples in turn, without end."""
+    """Every change alone and every pair; then long runs, defrags and triples, without end."""
     for length in (1, 2):
         yield from (f"{length}:{index}" for index in range(scenarios.sequences(length)))
     triples = random.Random(3)
     for seed in itertools.count():
-        yield f"long:{seed}"
+        yield from (f"long:{seed}", f"defrag:{seed}")
         yield from (f"3:{triples.randrange(scenarios.sequences(3))}" for _ in range(20))
 
 
@@ -29,6 +29,8 @@ def run_case(case):
     kind, number = case.split(":")
     if kind == "long":
         work = scenarios.long_run(int(number), LONG_RUN_STEPS)
+    elif kind == "defrag":
+        work = scenarios.defragment_a_thinned_volume(int(number))
     else:
         work = scenarios.short_sequence(int(kind), int(number))
     try:

@@ -4,6 +4,7 @@ import errno
 import random
 import stat
 
+from fsserver.operations.defrag import defragment
 from protocol import fs
 from tests.fsserver.crash.harness import Run
 from tests.fsserver.rig import DIRECTORY, SMALL, TINY, TWO_ZONES, small_nodes
@@ -80,6 +81,20 @@ async def long_run(seed, steps):
                 await run.do(some_request(run.chance, run.model))
         assert geometry != TINY or errno.ENOSPC in run.refusals or steps < 100
         return await run.judge(recovery_cuts=0.03)
+
+
+async def defragment_a_thinned_volume(seed):
+    """No cut may show any change at all."""
+    chance = random.Random(seed)
+    names = [b"/%d" % index for index in range(40)]
+    setup = [fs.Replace(name, None, _data(chance.randrange(1, 1500)), 0o644) for name in names]
+    for _ in range(6):  # Two files that grow in turn are scattered.
+        setup += [fs.Write(name, None, None, _data(4096)) for name in names[:2]]
+    setup += [fs.Unlink(name) for name in chance.sample(names[2:], 28)]
+    run = await Run(f"defrag {seed}").start(TINY, setup)
+    moved = await defragment(run.rig.service.volume)
+    assert moved["moved_small_files"] or moved["moved_blocks"]
+    return await run.judge(recovery_cuts=0.1)
 
 
 async def _fill_most_of_the_first_zone(run):

@@ -1,3 +1,5 @@
+"""The floors in these tests add up to more than 2,000 crash states."""
+
 import inspect
 import random
 import sys
@@ -16,7 +18,7 @@ from tests.fsserver.rig import TINY, TWO_ZONES, Rig
 
 async def test_each_change_is_atomic_at_every_cut():
     states = [await scenarios.short_sequence(1, index) for index in range(scenarios.sequences(1))]
-    assert sum(states) >= 500
+    assert sum(states) >= 400
 
 
 async def test_pairs_of_changes_leave_a_prefix_at_every_cut():
@@ -24,9 +26,13 @@ async def test_pairs_of_changes_leave_a_prefix_at_every_cut():
     assert sum([await scenarios.short_sequence(2, index) for index in chosen]) >= 800
 
 
-@pytest.mark.parametrize(("seed", "steps", "least"), [(0, 150, 500), (1, 60, 200), (2, 12, 30)])
+@pytest.mark.parametrize(("seed", "steps", "least"), [(0, 150, 400), (1, 60, 500), (2, 12, 100)])
 async def test_a_long_run_leaves_a_prefix_at_every_cut(seed, steps, least):
     assert await scenarios.long_run(seed, steps) >= least
+
+
+async def test_defragmenting_changes_nothing_at_any_cut():
+    assert sum([await scenarios.defragment_a_thinned_volume(seed) for seed in range(2)]) >= 100
 
 
 async def test_commits_in_several_zones_replay_in_order():

@@ -1,0 +1,68 @@
+"""Where things go: the policy that keeps the head's journeys short.
+
+Everything is placed near a goal. A directory goes near its parent, a file near the last one in its
+directory, and data near its inode. First-fit, the baseline, has the start of the disk as its only
+goal, and none of the other rules.
+"""
+
+from collections.abc import Iterator
+
+from fsserver.storage.transaction import Transaction
+from fsserver.structures import groups
+from fsserver.structures.groups import Group
+
+_ROOMY = 8
+"""A new directory wants a group of which one part in this many is free. The last of a group's room
+thus stays with the directories that are already there."""
+_CRUMBS = 32
+"""A group with less than one part in this many free is not worth a detour."""
+_SLACK = 64
+"""A large file leaves one part in this many of each group free, for the nodes of its map."""
+_LARGE_FILE_BYTES = 1 << 20
+_REUSE_BLOCKS = 64
+"""A block with room in it is preferred to a free one, unless it is this much further away."""
+
+
+def goal_for(txn: Transaction, near: int) -> int:
+    return 0 if txn.store.settings.first_fit else min(near, txn.superblock.blocks - 1)
+
+
+def for_directory(txn: Transaction, near: int) -> int:
+    """The goal for a new directory, whose parent puts its files `near` a block."""
+    goal = goal_for(txn, near)
+    roomy = next(_with_free_share(txn, goal, _ROOMY), None)
+    if roomy is None or goal in (blocks := txn.superblock.blocks_of(roomy[0])):
+        return goal
+    return blocks.start + max(groups.read_bitmap(txn, roomy[0]).used.find(0), 0)
+
+
+def slack_for(txn: Transaction, file_bytes: int) -> int:
+    """How many free blocks this file's data should leave in a group, while there are others."""
+    return txn.superblock.group_blocks // _SLACK if file_bytes >= _LARGE_FILE_BYTES else 0
+
+
+def preferred(txn: Transaction, goal: int) -> Iterator[Group]:
+    """The groups to try first, in order. When they fail, `groups.by_distance` has them all."""
+    if not txn.store.settings.first_fit:
+        yield groups.holding(txn, goal)
+        yield from _with_free_share(txn, goal, _CRUMBS)
+
+
+def is_worth_reusing(txn: Transaction, number: int, goal: int) -> bool:
+    """Whether to fill up block `number`, although its group has free blocks."""
+    distance = abs(number - goal)
+    if distance <= _REUSE_BLOCKS or txn.store.settings.first_fit:
+        return True
+    group = number // txn.superblock.group_blocks
+    first = group * txn.superblock.group_blocks
+    free = txn.unavailable(group, groups.read_bitmap(txn, group).used).find(0, max(goal - first, 0))
+    return free < 0 or distance <= first + free - goal + _REUSE_BLOCKS
+
+
+def _with_free_share(txn: Transaction, goal: int, share: int) -> Iterator[Group]:
+    """None, if the disk as a whole has less: the search would be long, and mostly in vain."""
+    superblock = txn.superblock
+    if not txn.store.settings.first_fit and groups.free_blocks(txn) >= superblock.blocks // share:
+        for group, table, index in groups.by_distance(txn, goal):
+            if table.free_blocks[index] >= superblock.group_blocks // share:
+                yield group, table, index
