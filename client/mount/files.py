@@ -6,7 +6,6 @@ answer is ESTALE, on which the kernel looks up every name afresh and tries once 
 """
 
 import contextlib
-import errno
 import os
 import stat
 from typing import NamedTuple
@@ -15,6 +14,7 @@ import pyfuse3
 
 from client.mount.ahead import Ahead
 from client.mount.inodes import Inode
+from client.mount.retries import Retries
 from client.streams import send_and_forget, to_stat
 from protocol import fs
 from protocol.link import Link
@@ -38,8 +38,7 @@ class Files:
     def __init__(self, link: Link, ahead: Ahead) -> None:
         self._link, self._change = link, ahead.change
         self._open: dict[int, _Open] = {}
-        self.retrying: dict[int, Inode] = {}
-        """Each thread whose open is being tried again, and the file that it has reached."""
+        self.retries = Retries(link)
 
     def open_inodes(self) -> set[int]:
         return {opened.inode.number for opened in self._open.values()}
@@ -72,7 +71,7 @@ class Files:
             self._outdated(inode, ctx.pid)
             data = None
             handle, fields, *_ = await self._link.send(fs.Open(b"", node, access))
-        self.retrying.pop(ctx.pid, None)
+        self.retries.end(ctx.pid)
         known = to_stat(fields)
         try:
             if flags & os.O_TRUNC:
@@ -93,7 +92,7 @@ class Files:
                 self._outdated(inode, pid)
         elif inode.number == pyfuse3.ROOT_INODE:
             inode.stat = to_stat(await self._link.send(inode.lookup()))
-        self.retrying.pop(pid, None)
+        self.retries.end(pid)
 
     async def write(self, handle: int, offset: int, data: bytes) -> None:
         inode, appends = self._open[handle]
@@ -112,10 +111,7 @@ class Files:
 
     def _outdated(self, inode: Inode, pid: int) -> None:
         """Refuse once. A caller that comes back reached the file by no name that we know."""
-        if pid and self.retrying.get(pid) is not inode:  # Other pid namespaces are all 0.
-            self.retrying[pid] = inode
-            raise OSError(errno.ESTALE, "the file has moved or changed hands")
-        self.retrying.pop(pid, None)
+        self.retries.refuse_once(pid, inode)
         if inode.parent:
             inode.parent.parent = None  # An ancestor may have moved, under a working directory.
 

@@ -134,17 +134,19 @@ class Operations(pyfuse3.Operations):
 
     @_handler
     async def lookup(self, parent: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        directory, afresh = self._inodes[parent], ctx.pid in self.files.retrying
+        directory, retries = self._inodes[parent], self.files.retries
+        if afresh := ctx.pid in retries.reached:
+            retries.hold(ctx.pid, directory, name)
         try:
             known, cache_s = await self._ahead.lookup(directory, name, afresh=afresh)
         except OSError as error:
-            self.files.retrying.pop(ctx.pid, None)
+            retries.end(ctx.pid)
             if error.errno == errno.ESTALE:  # After a format, a getattr finds the new root.
                 pyfuse3.invalidate_inode(parent, attr_only=True)
             raise
         inode = self._inodes.enter(directory, name, known)
         if afresh:
-            self.files.retrying[ctx.pid] = inode
+            retries.reached[ctx.pid] = inode
         return self._inodes.attributes(inode.number, known, cache_s)
 
     async def forget(self, references: Sequence[tuple[int, int]]) -> None:

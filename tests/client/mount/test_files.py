@@ -141,6 +141,26 @@ def test_more_callers_than_workers_are_all_served(here, volume):
         assert list(pool.map(work, range(200))) == [str(index) for index in range(200)]
 
 
+def test_an_open_that_races_with_replacements_gets_one_whole_version(here):
+    def replace(name):
+        for _ in range(150):
+            (here / name).write_text(name * 3)
+            (here / name).rename(here / "target")
+
+    def read():
+        seen = set()
+        while not all(each.done() for each in writers):
+            seen.add((here / "target").read_text())
+        return seen
+
+    (here / "target").write_text("aaa")
+    with ThreadPoolExecutor(4) as pool:
+        writers = [pool.submit(replace, name) for name in "ab"]
+        readers = [pool.submit(read) for _ in range(2)]
+        assert [each.result() for each in writers] == [None, None]
+        assert readers[0].result() | readers[1].result() == {"aaa", "bbb"}
+
+
 def test_an_access_list_is_refused_as_unsupported(here):
     with pytest.raises(OSError) as refusal:
         os.getxattr(here, "system.posix_acl_access")
