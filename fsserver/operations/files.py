@@ -68,10 +68,9 @@ def read(txn: Transaction, session: Session, request: fs.Read) -> bytes:
     end = request.offset + request.size
     if request.whole and inode.size > end:
         raise OSError(errno.EFBIG, f"the file has {inode.size} bytes, more than were asked for")
-    data = contents.read(txn, inode, request.offset, request.size)
     if end < inode.size:
         _read_ahead(txn, session, inode, request.offset, end)
-    return data
+    return contents.read(txn, inode, request.offset, request.size)
 
 
 def write(txn: Transaction, session: Session, request: fs.Write) -> int:
@@ -149,6 +148,9 @@ def _read_ahead(txn: Transaction, session: Session, inode: Inode, start: int, en
     if inode.map and (not start or (sequential and crossed)):
         stop = min(end + 2 * max(end - start, _READ_AHEAD_BYTES), inode.size)
         with suppress(Damaged):  # The reader may never get that far.
-            numbers = filemap.leaves_ahead(txn, inode.map, stop)
-            numbers += blocks.block_numbers(txn, inode.map, end, stop)
+            for offset in (start, stop):
+                filemap.load_leaves_ahead(
+                    txn, inode.map, offset, txn.store.fetcher.most_ahead // 16
+                )
+            numbers = blocks.block_numbers(txn, inode.map, end, stop)
             txn.on_success.append(lambda: txn.store.fetcher.read_ahead(numbers))

@@ -7,7 +7,6 @@ from contextlib import suppress
 from fsserver.format.block import Damaged
 from fsserver.format.directory import entry_inode, entry_type
 from fsserver.format.inode import FILE_TYPES, Inode
-from fsserver.format.slices import SLICES_PER_BLOCK
 from fsserver.operations import access, entries, paths
 from fsserver.operations.attributes import describe
 from fsserver.operations.paths import Place
@@ -28,7 +27,7 @@ def list_page(txn: Transaction, session: Session, request: fs.List) -> tuple[lis
     page = [(name, entry_inode(value), entry_type(value)) for name, value in found[: request.limit]]
     stats: dict[int, fs.Stat] = {}
     if request.stat and access.allows(session, directory, access.ENTER):
-        txn.need({number // SLICES_PER_BLOCK for _, number, _ in page})
+        inodes.need(txn, [number for _, number, _ in page])
         for _, number, _ in page:
             with suppress(Damaged):  # Its neighbours can still be listed.
                 stats[number] = describe(session, inodes.load(txn, number))

@@ -18,6 +18,7 @@ REGION_MISSES = 4
 """After this many misses a region is read whole: by then they have cost as much as that will."""
 _MAX_COUNTED_REGIONS = 1024
 _MAX_FETCHES_AHEAD = 4
+_MAX_AHEAD_BYTES = 9 << 20
 
 
 class Fetch:
@@ -41,6 +42,8 @@ class Fetcher:
         self._superblock = superblock
         self._cache = cache
         self._find_dirty = find_dirty
+        self.most_ahead = min(cache.capacity_bytes // 4, _MAX_AHEAD_BYTES) // BLOCK_BYTES
+        """How many blocks one read-ahead may bring."""
         self._pins: dict[int, Fetch] = {}
         self._under_way: set[Fetch] = set()
         self._region_misses: Counter[int] = Counter()
@@ -49,15 +52,15 @@ class Fetcher:
         fetch = self._pins.get(number)
         return fetch.blocks[number] if fetch else None
 
-    async def fetch(self, numbers: list[int], pins: set[Fetch], *, read_around: bool) -> None:
+    async def fetch(self, numbers: list[int], ahead: list[int] | None, pins: set[Fetch]) -> None:
         """Wait for the blocks, and add what pins them to `pins`."""
+        if ahead := self._regions_due(numbers) if ahead is None else ahead:
+            self.read_ahead(list({*numbers, *ahead}))  # One sweep serves both.
         own = self._start(numbers)
         needed = set(filter(None, map(self._pins.get, numbers)))
         for fetch in needed - pins:
             fetch.users += 1
             pins.add(fetch)
-        if read_around:
-            self._count_miss(numbers[0] // REGION_BLOCKS)
         for fetch in needed:
             error = await asyncio.shield(fetch.task)
             if error and fetch is own:  # Another's may have failed on a block that we do not need.
@@ -65,8 +68,7 @@ class Fetcher:
 
     def read_ahead(self, numbers: list[int]) -> None:
         """Start on blocks that nobody waits for yet, if the cache can keep them."""
-        fits = len(numbers) * BLOCK_BYTES <= self._cache.capacity_bytes // 8
-        if fits and len(self._under_way) < _MAX_FETCHES_AHEAD:
+        if len(numbers) <= self.most_ahead and len(self._under_way) < _MAX_FETCHES_AHEAD:
             self._start(numbers)
 
     def unpin(self, fetch: Fetch) -> None:
@@ -89,15 +91,21 @@ class Fetcher:
         await asyncio.gather(*(asyncio.shield(fetch.task) for fetch in self._under_way))
         self._region_misses.clear()
 
-    def _count_miss(self, region: int) -> None:
+    def _regions_due(self, numbers: list[int]) -> list[int]:
+        """Count a miss for each stretch of blocks. Returns the regions that have had enough."""
         if len(self._region_misses) > _MAX_COUNTED_REGIONS:
             self._region_misses.clear()
-        self._region_misses[region] += 1
-        if self._region_misses[region] >= REGION_MISSES:
-            del self._region_misses[region]
-            first = region * REGION_BLOCKS
-            end = min(first + REGION_BLOCKS, self._superblock.blocks)
-            self.read_ahead(list(range(first, end)))
+        wanted = {number for number in numbers if number not in self._pins}
+        touched = [number // REGION_BLOCKS for number in wanted if number - 1 not in wanted]
+        self._region_misses.update(touched)
+        blocks: list[int] = []
+        for region in sorted(set(touched)):
+            fits = len(numbers) + len(blocks) + REGION_BLOCKS <= self.most_ahead
+            if fits and self._region_misses[region] >= REGION_MISSES:
+                del self._region_misses[region]
+                first = region * REGION_BLOCKS
+                blocks += range(first, min(first + REGION_BLOCKS, self._superblock.blocks))
+        return blocks
 
     def _start(self, numbers: list[int]) -> Fetch | None:
         cache, pins, find_dirty = self._cache, self._pins, self._find_dirty

@@ -87,7 +87,7 @@ class Store:
             while True:
                 if isinstance(stall, Miss):
                     missed.update(stall.numbers)
-                    await self.fetcher.fetch(stall.numbers, pins, read_around=stall.read_around)
+                    await self.fetcher.fetch(stall.numbers, stall.ahead, pins)
                 elif isinstance(stall, BatchFull) and self.committer.running.blocks:
                     self.committer.start_commit()
                     await self.committer.running.closed.wait()

@@ -28,9 +28,10 @@ class Stall(Exception):
 class Miss(Stall):
     """It needs blocks from the disk."""
 
-    def __init__(self, numbers: list[int], *, read_around: bool = True) -> None:
+    def __init__(self, numbers: list[int], ahead: list[int] | None = None) -> None:
         self.numbers = numbers
-        self.read_around = read_around
+        self.ahead = ahead
+        """Others to read on the same sweep. With None, the fetcher decides."""
 
 
 class BatchFull(Stall):
@@ -73,7 +74,7 @@ class Transaction:
             return value
         if value is None:
             # A lookup in a large directory touches few blocks, and is no sign of a scan.
-            raise Miss([number], read_around=kind is not DirectoryNode)
+            raise Miss([number], [] if kind is DirectoryNode else None)
         if not isinstance(value, bytes) or number in self.changed:
             raise Damaged(number, f"its kind is not {kind.KIND.decode()}")
         block = self.seen[number] = kind.decode(value, self.superblock.volume_id, number)
@@ -101,11 +102,13 @@ class Transaction:
             table = self.changed[number] = table.copy()
         return table
 
+    def absent(self, numbers: Iterable[int]) -> list[int]:
+        changed, seen, find = self.changed, self.seen, self._find
+        return [n for n in numbers if n not in changed and n not in seen and find(n) is None]
+
     def need(self, numbers: Iterable[int]) -> None:
         """Ask for many blocks at once, so that the operation runs again once and not for each."""
-        changed, seen, find = self.changed, self.seen, self._find
-        absent = [n for n in numbers if n not in changed and n not in seen and find(n) is None]
-        if absent:
+        if absent := self.absent(numbers):
             raise Miss(absent)
 
     def read_data(self, numbers: list[int]) -> list[bytes]:

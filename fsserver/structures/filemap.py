@@ -52,16 +52,22 @@ def runs(txn: Transaction, node: MapNode, start: int, end: int) -> list[tuple[in
     ]
 
 
-def leaves_ahead(txn: Transaction, node: MapNode, offset: int) -> list[int]:
-    """The leaves after the one that holds `offset`, as far as they lie in the same group as it."""
+def load_leaves_ahead(txn: Transaction, node: MapNode, offset: int, limit: int) -> None:
+    """Load the leaf that holds `offset`, and those after it that lie in the same group."""
     if not node.height:
-        return []
+        return
     offsets = _offsets(node)
     index = min(bisect_right(offsets, offset), len(node.entries)) - 1
+    child = node.entries[index]
     if node.height > 1:
-        return leaves_ahead(txn, load(txn, node, node.entries[index]), offset - offsets[index])
-    size, later = txn.superblock.group_blocks, [child.block for child in node.entries[index:]]
-    return list(takewhile(lambda block: block // size == later[0] // size, later))
+        load_leaves_ahead(txn, load(txn, node, child), offset - offsets[index], limit)
+    elif txn.absent([child.block]) or child.block in txn.missed:
+        group = txn.superblock.blocks_of(child.block // txn.superblock.group_blocks)
+        later = (entry.block for entry in node.entries[index : index + limit])
+        leaves = list(takewhile(group.__contains__, later))
+        txn.need(leaves)
+        for number in leaves:  # Once decoded, they are safe from the data that streams past.
+            txn.read(number, MapNode)
 
 
 def last_leaf_bytes(txn: Transaction, node: MapNode) -> int:

@@ -5,6 +5,8 @@ of the same inode returned is out of date.
 """
 
 import stat
+from collections.abc import Iterable
+from contextlib import suppress
 
 from fsserver.format.block import Damaged
 from fsserver.format.groups import (
@@ -15,9 +17,12 @@ from fsserver.format.groups import (
 )
 from fsserver.format.inode import INTERNAL, Inode, InodeBlock
 from fsserver.format.slices import SLICES_PER_BLOCK
-from fsserver.storage.transaction import Transaction
+from fsserver.storage.transaction import Miss, Transaction
 from fsserver.structures import allocator, groups, room
 from protocol.fs import SUPERUSER
+
+_SCATTERED_BLOCKS = 8
+_MAX_PASSED_BLOCKS = 256
 
 
 def load(txn: Transaction, number: int) -> Inode:
@@ -35,6 +40,21 @@ def find(txn: Transaction, number: int, generation: int) -> Inode | None:
         return None
     inode = txn.read(block, InodeBlock).slots[slot]
     return inode if inode and inode.generation == generation else None
+
+
+def need(txn: Transaction, numbers: Iterable[int]) -> None:
+    """Ask for many inodes at once, and for the inode blocks that the head passes between them."""
+    absent = txn.absent({number // SLICES_PER_BLOCK for number in numbers})
+    if not absent:
+        return
+    passed: list[int] = []
+    if len(absent) >= _SCATTERED_BLOCKS:
+        touched = sorted({block // txn.superblock.group_blocks for block in absent})
+        with suppress(Damaged):
+            txn.need(map(txn.superblock.bitmap_block, touched))
+            passed = [n for group in touched for n in groups.tagged_blocks(txn, group, TAG_INODES)]
+    between = range(min(absent), max(absent))
+    raise Miss(absent, [n for n in passed if n in between][:_MAX_PASSED_BLOCKS] or None)
 
 
 def edit(txn: Transaction, inode: Inode) -> Inode:

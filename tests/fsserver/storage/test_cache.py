@@ -47,7 +47,6 @@ async def test_concurrent_misses_share_one_fetch(rig):
     await rig.put(b"f", b"x" * 100)
     users = [await rig.user(1) for _ in range(10)]
     await rig.cold()
-    rig.store.cache.capacity_bytes = 64 << 10  # Too small to read around the misses.
     assert await asyncio.gather(*(user.get(b"f") for user in users)) == [b"x" * 100] * 10
     assert len(rig.device.reads) == len(set(rig.device.reads)) == 3
 
