@@ -1,0 +1,187 @@
+"""How the exchanges were recorded: `python -m tests.frozen.record_wire`. No test runs this.
+
+It never records a file again. A new request gets an exchange added to the end of its file.
+"""
+
+import sys
+import tempfile
+import textwrap
+from pathlib import Path
+
+from tests.diskserver.running import framed, packed
+from tests.frozen.exchanges import WIRE, connection, decoded, exchange, proof
+
+TEXT = [b"I", b"W 3 5 5 hello, and more", b"R 3 5", b"X 3 5", b"R 200 0", b"W 0 0 9 few", b"i", b""]
+
+
+class Recorder:
+    def __init__(self, stream):
+        self.stream, self.lines, self.last_id = stream, [], 0
+
+    def say(self, request, **options):
+        reply = exchange(self.stream, request, **options)
+        self.lines += [f"> {request!r}", f"< {reply!r}", ""]
+        return reply
+
+    def __call__(self, name, *fields, halt_on=(), preamble=b""):
+        self.last_id += 1
+        message = [self.last_id, name, list(fields), *([halt_on] if halt_on else [])]
+        reply = decoded(self.say(preamble + packed(*message)))
+        comments = ["# " + textwrap.shorten(repr(value), 200) for value in (message, reply)]
+        self.lines[-3:-3] = comments
+        return reply[2]
+
+
+def disk_lines(ask):
+    for request in [*TEXT, b"I\r", b"E"]:
+        ask.say(request + b"\n", framed=False)
+
+
+def disk_prefixed(ask):
+    for request in [*TEXT, b"I\0", b"I\n", b"I\n\0", b"W 3 5 3 \0\n\xff\0", b"R 3 5\0", b"E\0"]:
+        ask.say(framed(request))
+
+
+def disk_msgpack(ask):
+    challenge = ask("hello", 1, preamble=b"\xc1")["challenge"]
+    ask("prove", proof(b"client", challenge, b"c" * 32), b"c" * 32)
+    for name in ("ping", "geometry", "attach", "is_blank"):
+        ask(name)
+    ask("write", [[59, b"a" * 512], [7, b"b" * 1024]])
+    ask("flush")
+    ask("flip", 59, 1)
+    ask("read", [[59, 1], [7, 2]])
+    ask("is_blank")
+    ask("mark", 7, True)
+    ask("read", [[7, 1]])
+    ask("mark", 7, False)
+    ask("read", [[3200, 1]])
+    ask("no_such_request")
+    ask("park")
+    ask("stats")
+    ask("stats", True)
+    ask("flush")
+    ask("cut_power", 1)
+
+
+def fs_names(ask):
+    node = ask("create", b"dir", None, 0o40750, [7, 8])[13]
+    ask("create", b"file", node)
+    ask("create", b"soft", None, 0o120777, None, b"dir/file")
+    ask("create", b"null", None, 0o20666, None, b"", 0x103)
+    ask("create", b"null")
+    ask("link", b"file", node, b"hard", None)
+    ask("readlink", b"soft", None)
+    ask("stat", b"soft")
+    ask("stat", b"soft", None, False)
+    ask("stat", b"", node)
+    ask("stat", b"")
+    ask("list", b"/")
+    ask("list", b"/", None, b"dir", 2, True)
+    ask("rename", b"hard", None, b"null", None, False)
+    ask("rename", b"hard", None, b"null", None, True, True)
+    ask("rename", b"null", None, b"hard")
+    ask("chdir", b"dir")
+    ask("getcwd")
+    ask("chdir", b"/")
+    ask("unlink", b"dir")
+    ask("rmdir", b"dir")
+    ask("unlink", b"file", node)
+    ask("rmdir", b"dir", None)
+    ask("stat", b"", node)
+
+
+def fs_contents(ask):
+    handle = ask("open", b"a", None, 15, 0o600, [7, 8])[0]
+    ask("write", b"", handle, 2, b"hello")
+    ask("write", b"a", None, None, b" world")
+    ask("insert", b"", handle, 7, b",")
+    ask("delete_range", b"a", None, 0, 1)
+    ask("read", b"", handle, 0, 99)
+    ask("read", b"a", None, 1, 5, True)
+    ask("read", b"a", None, 1, 12, True)
+    ask("close", handle)
+    ask("close", handle)
+    ask("write", b"", ask("open", b"a")[0], 0, b"only open for reading")
+    staged = ask("stage", b"a", None)
+    ask("write", b"", staged, 9000, b"staged")
+    ask("replace", b"a", None, staged)
+    ask("read", b"a", None, 8998, 99)
+    ask("replace", b"b", None, b"new")
+    ask("replace", b"b", None, b"new", 0o640, -5, 6)
+    ask("stat", b"b")
+    ask("open", b"b", None, 18)
+    ask("setattr", b"b", None, True, 0o4755, 3, 4, 5, 6, 7)
+    ask("setattr", b"b", None, True, None, None, None, None, True, None)
+    ask("set_level", b"a", None, 2)
+    ask("stat", b"a")
+    ask("setxattr", b"a", None, b"user.k", b"v")
+    ask("setxattr", b"a", None, b"user.k", b"w", False)
+    ask("getxattr", b"a", None, b"user.k")
+    ask("listxattr", b"a", None)
+    ask("setxattr", b"a", None, b"user.k", None, True)
+    ask("getxattr", b"a", None, b"user.k")
+
+
+def fs_halts(ask):
+    ask("stat", b"missing", halt_on=["EEXIST"])
+    ask("whoami")
+    for halt_on in (True, ["EEXIST", "ENOENT"]):
+        ask("stat", b"missing", halt_on=halt_on)
+        ask("unlink", b"a")
+        ask("sync")
+        ask("resume")
+    ask("whoami", halt_on="ENOENT")
+    ask("sync", halt_on=True)
+    ask("no_such_request")
+    ask("stat", "a string")
+    ask("read", b"a")
+
+
+def fs_volume(ask):
+    for name in ("drop_caches", "statfs", "stats", "geometry", "activity", "map", "explain_begin"):
+        ask(name)
+    ask("write", b"a", None, 0, b"explained")
+    ask("explain_end")
+    ask("stats", True)
+    ask("read_sector", 0, 0)
+    ask("inspect_sector", 0, 0)
+    ask("inspect_file", b"a", None)
+    ask("map", b"a", None)
+    ask("scrub", True)
+    ask("defrag", True)
+
+
+def fs(ask):
+    ask("whoami")
+    ask("hello", 0)
+    ask("hello", 1)
+    ask("hello", 1, b"a field of a later version")
+    for part in (fs_names, fs_contents, fs_halts, fs_volume):
+        part(ask)
+    ask("passwd", b"secret", 7)
+    ask("logout")
+    ask("whoami")
+    ask("stat", b"/")
+    ask("login", 7)
+    ask("login", 7, b"secret")
+    ask("getcwd")
+    ask("passwd", b"")
+    ask("format", True)
+    ask("login", 1)
+    ask("format")
+    ask("format", True)
+    ask("list", b"/")
+
+
+if __name__ == "__main__":
+    scripts = {
+        f.__name__.replace("_", "-"): f for f in (fs, disk_lines, disk_prefixed, disk_msgpack)
+    }
+    missing = [name for name in scripts if not (WIRE / f"{name}.txt").exists()]
+    if not missing:
+        sys.exit(f"{WIRE} already holds the exchanges, and they are frozen")
+    for name in missing:
+        with tempfile.TemporaryDirectory() as folder, connection(name, Path(folder)) as stream:
+            scripts[name](recorder := Recorder(stream))
+        (WIRE / f"{name}.txt").write_text("\n".join(recorder.lines))
