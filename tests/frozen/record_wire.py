@@ -133,6 +133,7 @@ def fs_halts(ask):
         ask("resume")
     ask("whoami", halt_on="ENOENT")
     ask("sync", halt_on=True)
+    ask("resume")
     ask("no_such_request")
     ask("stat", "a string")
     ask("read", b"a")
