@@ -275,7 +275,7 @@ class Client:
 
     async def format(self) -> None:
         """Erase the volume and make an empty file system, durably. Superuser only."""
-        await self._send(fs.Format())
+        await self._send(fs.Format(force=True))
 
     async def _write(self, file: File, offset: int | None, data: Buffer) -> int:
         if memoryview(data).nbytes <= MAX_DATA_BYTES:

@@ -11,7 +11,7 @@ import uvloop
 from diskserver.drive.scheduler import POLICIES
 from diskserver.service.server import Settings, serve
 from protocol.disk import DEFAULT_PORT
-from protocol.heap import reuse_large_buffers
+from protocol.heap import tune_heap
 from protocol.program import SETTINGS, Parsed, run, start_logging, version_option
 from protocol.units import Geometry, parse_delay_us, parse_geometry, parse_number
 
@@ -94,7 +94,7 @@ def command(
         geometry=geometry, delay_us=delay, port=DEFAULT_PORT if port is None else port, **options
     )
     start_logging()
-    reuse_large_buffers()
+    tune_heap()
     return uvloop.run(serve(settings))
 
 

@@ -23,7 +23,7 @@ MAX_IN_FLIGHT_BYTES = 64 << 20
 CATALOG = Catalog()
 
 
-@CATALOG.request("hello")
+@CATALOG.request("hello", open_ended=True)
 class Hello(NamedTuple):
     """Returns a map: `version`, `server` (the release) and `challenge` (nil with no secret)."""
 

@@ -4,11 +4,12 @@ A request is [id, name, [fields...]]. Its reply is [id, nil, result] or [id, err
 """
 
 import struct
-from typing import Any, NoReturn
+from typing import Any, NoReturn, cast
 
 import msgpack
 
 from protocol.errors import ProtocolError, error_message, error_name
+from protocol.inbox import Inbox
 
 LENGTH = struct.Struct(">I")
 MAX_DATA_BYTES = 4 << 20
@@ -16,12 +17,40 @@ MAX_FRAME_BYTES = MAX_DATA_BYTES + (256 << 10)
 MAX_REQUEST_ITEMS = 4096
 """Array elements in one request, at all depths together."""
 
-_pack = msgpack.Packer().pack
+_BULK_BYTES = 16 << 10
+_BIN_32 = b"\xc6"
+_ARRAYS, _BYTES = (tuple, list), (bytes, memoryview)
+_packer = msgpack.Packer()
 
 
 def frame(message: object) -> bytes:
-    body = _pack(message)
+    body = _packer.pack(message)
     return LENGTH.pack(len(body)) + body
+
+
+def frame_parts(message: tuple[object, ...], data: object) -> list[bytes]:
+    """The frame in parts, to be written together. Bulk data in it is not copied.
+
+    `data` is the element that may hold some: bytes, or arrays that end in bytes.
+    """
+    while isinstance(data, _ARRAYS) and data:
+        data = data[-1]
+    if not isinstance(data, _BYTES) or len(data) < _BULK_BYTES:
+        return [frame(message)]
+    parts: list[bytes] = []
+    _add_parts(message, parts)
+    return [LENGTH.pack(sum(map(len, parts))), *parts]
+
+
+def _add_parts(value: Any, parts: list[bytes]) -> None:
+    if isinstance(value, _ARRAYS):
+        parts.append(_packer.pack_array_header(len(value)))
+        for element in value:
+            _add_parts(element, parts)
+    elif isinstance(value, _BYTES) and len(value) >= _BULK_BYTES:
+        parts += (_BIN_32 + LENGTH.pack(len(value)), cast(bytes, value))
+    else:
+        parts.append(_packer.pack(value))
 
 
 def error_frame(request_id: int, error: OSError) -> bytes:
@@ -36,35 +65,34 @@ class FrameReader:
     """
 
     def __init__(self, *, requests: bool) -> None:
-        self._buffer = bytearray()
+        self._inbox = Inbox()
         self._requests = requests
+        self._length: int | None = None
+        """Of the frame whose body is still arriving."""
         self._items_left = 0
+        self.feed = self._inbox.feed
 
     def __len__(self) -> int:
-        return len(self._buffer)
-
-    def feed(self, data: bytes) -> None:
-        self._buffer += data
+        return self._inbox.size_bytes
 
     def take(self) -> tuple[Any, ...] | None:
         """The next message, or None until all of it has arrived."""
-        buffer = self._buffer
-        if len(buffer) < LENGTH.size:
-            return None
-        (length,) = LENGTH.unpack_from(buffer)
+        length = self._length
+        if length is None:
+            if (header := self._inbox.take(LENGTH.size)) is None:
+                return None
+            length = self._length = int.from_bytes(header)
         if length > MAX_FRAME_BYTES:
             raise ProtocolError(f"a frame of {length} bytes is over the limit of {MAX_FRAME_BYTES}")
-        end = LENGTH.size + length
-        if len(buffer) < end:
+        if (body := self._inbox.take(length)) is None:
             return None
-        with memoryview(buffer)[LENGTH.size : end] as body:
-            message = self._decode(body)
-        del buffer[:end]
+        self._length = None
+        message = self._decode(body)
         if type(message) is not tuple or len(message) < 3 or type(message[0]) is not int:
             raise ProtocolError("a message is an array of an id, a name and a value")
         return message
 
-    def _decode(self, body: memoryview) -> object:
+    def _decode(self, body: bytes) -> object:
         try:
             if not self._requests:
                 return msgpack.unpackb(body, use_list=False)

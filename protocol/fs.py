@@ -5,8 +5,8 @@ answered out of turn: the requests behind it run while it waits for the disk.
 
 Most requests name their file as the *at system calls do, with `path` and `at`. A relative path
 starts from `at`, which is nil for the working directory, a node from a Stat, or a handle from
-Open. An empty path means `at` itself. With a handle and an empty path, the access granted by Open
-counts, whatever the file's mode is now.
+Open. An empty path means that node or handle itself. With a handle and an empty path, the access
+granted by Open counts, whatever the file's mode is now.
 
 A request may carry a fourth element, `halt_on`: true, or an array of errno names. If it then fails
 (with one of those), every later request is answered ECANCELED without running, until Resume. So a
@@ -91,7 +91,7 @@ class OpenFlag(IntFlag):
 # The session
 
 
-@CATALOG.request("hello")
+@CATALOG.request("hello", open_ended=True)
 class Hello(NamedTuple):
     """Returns a map: `version`, `server` (the release) and `uid` (nil when logged out)."""
 
@@ -414,7 +414,7 @@ class Format(NamedTuple):
     Without `force`, fails with ENOTEMPTY unless the disk holds an empty PlatterFS volume.
     """
 
-    force: bool = True
+    force: bool = False
 
 
 @CATALOG.request("geometry")

@@ -5,8 +5,18 @@ import errno
 from typing import Any, cast
 
 from protocol.errors import ProtocolError, error_from_wire
-from protocol.framing import MAX_FRAME_BYTES, FrameReader, frame
+from protocol.framing import MAX_FRAME_BYTES, FrameReader, frame_parts
 from protocol.schema import WIRE_NAMES, Request
+
+_JOIN_BYTES = 64 << 10
+
+
+def write_parts(transport: asyncio.WriteTransport, parts: list[bytes]) -> None:
+    """Small parts are joined, since the loop sends one buffer at once but queues several."""
+    if sum(map(len, parts)) <= _JOIN_BYTES:
+        transport.write(b"".join(parts))
+    else:
+        transport.writelines(parts)
 
 
 class Link(asyncio.Protocol):
@@ -38,18 +48,19 @@ class Link(asyncio.Protocol):
         self._last_id += 1
         message = (self._last_id, WIRE_NAMES[type(request)], request)
         try:
-            data = frame((*message, halt_on) if halt_on else message)
+            parts = frame_parts((*message, halt_on) if halt_on else message, request)
         except OverflowError:
             future.set_exception(OSError(errno.EINVAL, "a number does not fit in 64 bits"))
             return future
-        if len(data) > MAX_FRAME_BYTES:
+        if sum(map(len, parts)) > MAX_FRAME_BYTES:
             future.set_exception(OSError(errno.E2BIG, f"a request is over {MAX_FRAME_BYTES} bytes"))
             return future
         # A lone request leaves at once. Those behind it share one system call.
-        self._outbox.append(data)
+        first = not self._outbox
+        self._outbox += parts
         if not self._waiting:
             self._write_outbox()
-        elif len(self._outbox) == 1:
+        elif first:
             self._loop.call_soon(self._write_outbox)
         self._waiting[self._last_id] = future
         return future
@@ -61,7 +72,7 @@ class Link(asyncio.Protocol):
     def _write_outbox(self) -> None:
         outbox, self._outbox = self._outbox, []
         if not self._transport.is_closing():
-            self._transport.writelines(outbox)
+            write_parts(self._transport, outbox)
 
     def _fail(self, cause: str) -> None:
         self._failure = self._failure or cause

@@ -6,6 +6,7 @@ version adds a field by appending one with a default.
 
 import errno
 from collections.abc import Callable
+from operator import call
 from types import NoneType, UnionType
 from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 
@@ -28,8 +29,13 @@ class Catalog:
     def __init__(self) -> None:
         self.requests: dict[str, Any] = {}
         self._checks: dict[str, list[_Check]] = {}
+        self._open_ended: set[str] = set()
 
-    def request(self, name: str) -> Callable[[_Declared], _Declared]:
+    def request(self, name: str, *, open_ended: bool = False) -> Callable[[_Declared], _Declared]:
+        """An open-ended request ignores fields that a later version has appended."""
+        if open_ended:
+            self._open_ended.add(name)
+
         def declare(cls: _Declared) -> _Declared:
             self.requests[name] = cls
             WIRE_NAMES[cls] = name
@@ -46,12 +52,14 @@ class Catalog:
         checks = self._checks.get(name)
         if checks is None:
             checks = self._checks[name] = [_check_for(t) for t in cls.__annotations__.values()]
+        if name in self._open_ended and type(fields) is tuple:
+            fields = fields[: len(checks)]
         required = len(checks) - len(cls._field_defaults)
         if type(fields) is not tuple or not required <= len(fields) <= len(checks):
             raise OSError(errno.EINVAL, f"{name} takes the fields [{', '.join(cls._fields)}]")
-        for field, check, value in zip(cls._fields, checks, fields, strict=False):
-            if not check(value):
-                raise OSError(errno.EINVAL, f"{name}: {field} is of the wrong type or out of range")
+        if not all(passed := list(map(call, checks, fields))):
+            field = cls._fields[passed.index(False)]
+            raise OSError(errno.EINVAL, f"{name}: {field} is of the wrong type or out of range")
         request: Request = cls(*fields)
         return request
 

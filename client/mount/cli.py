@@ -11,6 +11,7 @@ import uvloop
 from client.embedded.options import Server, server_options
 from protocol import fs
 from protocol.errors import printable
+from protocol.heap import tune_heap
 from protocol.program import SETTINGS, start_logging, version_option
 
 _INSTALL = (
@@ -52,6 +53,7 @@ def mount(
     start_logging()
     settings = Settings(os.path.realpath(directory), user, allow_other, suid, dev)
     with server:
+        tune_heap()
         return uvloop.run(serve(server.reach(), settings))
 
 

@@ -15,6 +15,7 @@ from client.shell.engine.session import Shell
 from client.shell.engine.sources import STANDARD_INPUT, Script, Source, Typed, open_script
 from protocol import fs
 from protocol.errors import error_message
+from protocol.heap import tune_heap
 from protocol.program import EXIT_FAILED, SETTINGS, version_option
 
 _STANDARD_OUTPUT = 1
@@ -54,6 +55,7 @@ def shell(
     answers = (JsonAnswers if as_json else Answers)(Descriptor(_STANDARD_OUTPUT))
     try:
         with server:
+            tune_heap()
             return uvloop.run(_run(server, server.reach(), source, answers, stop_on_error))
     except OutputFailed as failed:
         if not isinstance(failed.cause, BrokenPipeError):

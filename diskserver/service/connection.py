@@ -14,6 +14,7 @@ from diskserver.drive.request import CHANGES, DiskRequest, Operation, Range
 from diskserver.service.host import LOGIN_TIMEOUT_S, MAX_CONNECTIONS, Host
 from protocol.disk import MAX_IN_FLIGHT, MAX_IN_FLIGHT_BYTES
 from protocol.errors import ProtocolError, error_message
+from protocol.link import write_parts
 from protocol.liveness import keep_alive
 from protocol.units import format_address
 
@@ -21,8 +22,6 @@ REQUESTS_PER_TURN = 128
 MAX_LOGGED_REFUSALS = 100
 _SEND_BYTES = 256 << 10
 """Answers are gathered into one system call until they reach this size."""
-_JOIN_BYTES = 16 << 10
-"""Up to this size they are joined, since the loop sends one buffer at once but queues several."""
 
 _log = logging.getLogger(__name__)
 
@@ -177,14 +176,11 @@ class Connection(asyncio.Protocol):
                 self.pump()
 
     def _write_outbox(self) -> None:
-        outbox, size_bytes = self._outbox, self._outbox_bytes
-        self._outbox, self._outbox_bytes = [], 0
+        outbox, self._outbox, self._outbox_bytes = self._outbox, [], 0
         if self.transport.is_closing():
             self._leaving = True
-        elif size_bytes > _JOIN_BYTES:
-            self.transport.writelines(outbox)
-        elif size_bytes:
-            self.transport.write(b"".join(outbox))
+        elif outbox:
+            write_parts(self.transport, outbox)
 
     def _release(self) -> None:
         if not self._closed:

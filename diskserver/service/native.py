@@ -10,13 +10,12 @@ import logging
 import os
 from collections.abc import Sequence
 
-from diskserver.dialects import bulk
 from diskserver.drive.faults import Faults
 from diskserver.drive.request import Operation
 from diskserver.service.connection import Connection, Session
 from protocol import VERSION, disk
 from protocol.errors import ProtocolError
-from protocol.framing import MAX_DATA_BYTES, FrameReader, error_frame, frame
+from protocol.framing import MAX_DATA_BYTES, FrameReader, error_frame, frame, frame_parts
 from protocol.liveness import keep_alive
 from protocol.schema import Request
 from protocol.security import CHALLENGE_BYTES, proof
@@ -73,7 +72,7 @@ class NativeSession(Session):
             self._connection.refused(outcome)
             self._connection.send(error_frame(tag, outcome))
         elif outcome:
-            for part in bulk.read_reply(tag, outcome):
+            for part in frame_parts((tag, None, outcome), outcome):
                 self._connection.send(part)
         else:
             self._reply(tag, None)
@@ -88,8 +87,8 @@ class NativeSession(Session):
         secret, ours = self._host.secret, self._challenge
         match request:
             case disk.Hello(version) if ours is None:
-                if version != disk.VERSION:
-                    cause = f"the disk server speaks version {disk.VERSION}, not {version}"
+                if not version:  # A later client is told our version, and speaks that.
+                    cause = "protocol versions start at 1"
                     raise OSError(errno.EPROTONOSUPPORT, cause)
                 self._challenge = os.urandom(CHALLENGE_BYTES) if secret else None
                 result: object = {

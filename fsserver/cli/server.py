@@ -20,7 +20,7 @@ from fsserver.storage.store import Settings
 from protocol import program
 from protocol.disk import DEFAULT_PORT
 from protocol.errors import error_message
-from protocol.heap import reuse_large_buffers
+from protocol.heap import tune_heap
 from protocol.security import client_tls, read_secret
 from protocol.units import parse_address, parse_size
 
@@ -115,7 +115,7 @@ def command(
         cache_size or Settings.cache_bytes, cache_blocks, write_through, allocator == "first-fit"
     )
     program.start_logging()
-    reuse_large_buffers()
+    tune_heap()
     return uvloop.run(_serve(connect, disk_timeout, settings, socket_path, socket_mode))
 
 

@@ -28,7 +28,7 @@ async def f(shell: Shell) -> Step:
 
         if not await confirm("Formatting erases everything on this disk. Go on?"):
             raise OSError(errno.ECANCELED, "not formatted; nothing was changed") from None
-        await shell.link.send(fs.Format())
+        await shell.link.send(fs.Format(force=True))
     return YES_AT_ONCE  # Format is answered only once it is durable.
 
 

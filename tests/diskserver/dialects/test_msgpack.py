@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from diskserver.dialects import bulk
 from protocol.disk import CATALOG
+from protocol.framing import frame_parts
 from protocol.security import proof
 from tests.diskserver.dialects.in_memory import GEOMETRY, converse
 from tests.diskserver.running import framed, packed, unframed, unpacked
@@ -64,7 +64,7 @@ def test_a_refused_request_changes_nothing_and_the_connection_goes_on(name, fiel
     ("opening", "secret", "error"),
     [
         (b"\xc1", None, "EACCES"),
-        (b"\xc1" + packed(1, "hello", [2]), None, "EPROTONOSUPPORT"),
+        (b"\xc1" + packed(1, "hello", [0]), None, "EPROTONOSUPPORT"),
         (HELLO, b"key", "EACCES"),
         (HELLO + packed(2, "prove", [b"", b""]), b"key", "EACCES"),
         (b"\xc1" + packed(2, "prove", [proof(b"key", "client", b"", b""), b""]), b"key", "EACCES"),
@@ -102,4 +102,6 @@ def test_every_request_gets_exactly_one_reply(sent, delay_us):
 @pytest.mark.parametrize("sizes", [[512], [1 << 20], [512, 70_000, 512]])
 def test_a_bulk_reply_decodes_like_any_other(request_id, sizes):
     datas = [bytes([size % 251]) * size for size in sizes]
-    assert unpacked(b"".join(bulk.read_reply(request_id, datas))) == [[request_id, None, datas]]
+    assert unpacked(b"".join(frame_parts((request_id, None, datas), datas))) == [
+        [request_id, None, datas]
+    ]
