@@ -85,39 +85,42 @@ class Reconnecting(Layered):
                 del known[sector]
 
     async def _call(self, action: Callable[[Device], Awaitable[T]]) -> T:
+        """Once the outage has lasted too long, each call gets one more try on a new link."""
+        deadline, late = None, False
         while True:
             device = self.inner
             try:
-                result = await action(device)
+                return await action(device)
             except ConnectionError as error:
-                await self._replace(device, error)
-            else:
-                if device is self.inner:
-                    self._lost_at = None
-                return result
+                cause: OSError | None = error
+            deadline = deadline or (self._lost_at or time.monotonic()) + self._outage_s
+            while cause:
+                if late or self._refusal:
+                    away = f"the disk has been away for over {self._outage_s:g} s"
+                    raise OSError(errno.EIO, self._refusal or f"{away}: {error_message(cause)}")
+                late = time.monotonic() > deadline
+                await asyncio.sleep(0 if late else _RETRY_S)
+                cause = await self._replace(device, cause)
 
-    async def _replace(self, lost: Device, cause: OSError) -> None:
+    async def _replace(self, lost: Device, cause: OSError) -> OSError | None:
+        """Try once to put a new link in place of `lost`. Returns why that failed."""
         async with self._reconnecting:
-            if self._lost_at is None and self.inner is lost:
+            if self.inner is not lost:
+                return None
+            if self._lost_at is None:
                 self._lost_at = time.monotonic()
                 log.warning("%s; trying again for %g s", error_message(cause), self._outage_s)
-            while self.inner is lost:
-                if self._refusal:
-                    raise OSError(errno.EIO, self._refusal)
-                assert self._lost_at is not None
-                overdue = time.monotonic() - self._lost_at > self._outage_s
-                if not overdue:
-                    await asyncio.sleep(_RETRY_S)
-                try:
-                    await lost.close()
-                    self.inner = await self._resume(lost)
-                    log.info("the disk is back")
-                except OSError as error:
-                    if overdue:
-                        away = f"the disk has been away for over {self._outage_s:g} s"
-                        raise OSError(errno.EIO, f"{away}: {error_message(error)}") from None
+            try:
+                await lost.close()
+                self.inner, self._lost_at = await self._resume(lost), None
+            except OSError as error:
+                return error
+            log.info("the disk is back")
+            return None
 
     async def _resume(self, lost: Device) -> Device:
+        if self._refusal:
+            raise OSError(errno.EIO, self._refusal)
         device = await self._connect()
         try:
             if difference := await self._difference(lost, device):

@@ -5,7 +5,7 @@ It trusts no bitmap and no table. It builds its own from the claims made on it, 
 
 import secrets
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import TypeVar
 
@@ -67,6 +67,13 @@ class Ledger:
             for index, tag in enumerate(bitmap.tags)
             if tag & TAG_INODES
         ]
+
+    def unclaimed_blocks(self) -> Iterator[int]:
+        """Those that the bitmaps call used, and nothing has claimed."""
+        for group, stored in self._stored_bitmaps.items():
+            claimed = self._bitmaps.get(group) or empty_bitmap(self.superblock, group)
+            for index in (stored.used & ~claimed.used).search(1):
+                yield group * self.superblock.group_blocks + index
 
     def claim(self, first: int, count: int = 1) -> None:
         group, start = divmod(first, self.superblock.group_blocks)

@@ -6,6 +6,7 @@ those copies away, and a repair writes them.
 
 import stat
 from collections import Counter, deque
+from contextlib import suppress
 from typing import NamedTuple
 
 from fsserver.format.block import Damaged
@@ -75,7 +76,7 @@ class Survey:
             self._blocks[number] = InodeBlock()
         for blank, path in zip(blanks, (b"", b"(passwords)"), strict=True):
             inode = self._inode(blank.number)
-            if not inode or (inode.type, inode.flags, inode.generation) != (
+            if not inode or (inode.type, inode.flags & INTERNAL, inode.generation) != (
                 blank.type,
                 blank.flags,
                 0,
@@ -95,6 +96,17 @@ class Survey:
             while inode.number not in self._visited:
                 self._visit_unnamed(self._topmost_unvisited(inode))
                 self._drain_queue()
+        if b"" in self.nameless.values():
+            self._recall_names()
+
+    def _recall_names(self) -> None:
+        """The leaves below a damaged node of a directory are whole, and still know the names."""
+        for number in self.ledger.unclaimed_blocks():
+            with suppress(Damaged):
+                node = self.ledger.decode(number, DirectoryNode)
+                for name, value in zip(node.names, node.values, strict=True):
+                    if not node.height and self.nameless.get(entry_inode(value)) == b"":
+                        self.nameless[entry_inode(value)] = name
 
     def _topmost_unvisited(self, inode: Inode) -> Inode:
         seen = set()

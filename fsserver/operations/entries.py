@@ -6,7 +6,7 @@ Nothing here checks permissions.
 import stat
 
 from fsserver.format.directory import entry_value
-from fsserver.format.inode import Inode
+from fsserver.format.inode import INTERNAL, Inode
 from fsserver.operations.session import OpenFiles
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import directories, inodes, orphans, placement
@@ -15,11 +15,12 @@ from fsserver.structures import directories, inodes, orphans, placement
 def create(txn: Transaction, directory: Inode, name: bytes, mode: int, uid: int, gid: int) -> Inode:
     """A new inode under a free name, beside the directory's last new file."""
     directory = inodes.edit(txn, directory)
+    flags = directory.flags & INTERNAL
     if stat.S_ISDIR(mode):
         near = placement.for_directory(txn, goal_in(directory))
-        inode = inodes.create(txn, near, mode, uid, gid, directory.flags)
+        inode = inodes.create(txn, near, mode, uid, gid, flags)
     else:
-        inode = inodes.create(txn, goal_in(directory), mode, uid, gid, directory.flags)
+        inode = inodes.create(txn, goal_in(directory), mode, uid, gid, flags)
         directory.goal = inode.block
     inode.links += inode.is_directory
     attach(txn, directory, name, inode)

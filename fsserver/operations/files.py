@@ -2,38 +2,35 @@
 
 import errno
 import stat
-from contextlib import suppress
 
-from fsserver.format.block import Damaged
 from fsserver.format.inode import Inode
 from fsserver.operations import access, entries, names, paths
 from fsserver.operations.attributes import describe, modify, require_regular
 from fsserver.operations.paths import Place
+from fsserver.operations.readahead import read_ahead
 from fsserver.operations.session import Handle, Session
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import blocks, contents, filemap, inodes
+from fsserver.structures import contents, inodes
 from protocol import fs
 from protocol.framing import MAX_DATA_BYTES
 
-_READ_AHEAD_BYTES = 1 << 20
+_READ, _WRITE, _CREATE, _EXCLUSIVE, _TRUNCATE = map(int, fs.OpenFlag)  # An enum is slow to test.
 
 
 def open_file(txn: Transaction, session: Session, request: fs.Open) -> tuple[int, fs.Stat]:
-    flags = fs.OpenFlag(request.flags)
-    handle = session.next_handle()
-    wanted = access.READ if fs.OpenFlag.READ in flags else 0
-    wanted |= access.WRITE if fs.OpenFlag.WRITE in flags else 0
-    exclusive = fs.OpenFlag.CREATE | fs.OpenFlag.EXCLUSIVE in flags
+    flags, handle = request.flags, session.next_handle()
+    wanted = (access.READ if flags & _READ else 0) | (access.WRITE if flags & _WRITE else 0)
+    exclusive = flags & _CREATE and flags & _EXCLUSIVE
     place = paths.locate(txn, session, request.path, request.at, follow=not exclusive)
-    if exclusive or (fs.OpenFlag.CREATE in flags and not place.inode):
+    if exclusive or (flags & _CREATE and not place.inode):
         inode = names.create_at(txn, session, place, stat.S_IFREG | request.mode, request.owner)
     else:
         inode = place.existing()
-        if not inode.is_directory or flags & ~fs.OpenFlag.READ:
+        if not inode.is_directory or flags & ~_READ:
             require_regular(inode)
         if wanted:
             access.require(session, inode, wanted)
-        if fs.OpenFlag.TRUNCATE in flags:
+        if flags & _TRUNCATE:
             access.require(session, inode, access.WRITE)
             inode = modify(txn, session, inode)
             contents.truncate(txn, inode, 0)
@@ -69,7 +66,7 @@ def read(txn: Transaction, session: Session, request: fs.Read) -> bytes:
     if request.whole and inode.size > end:
         raise OSError(errno.EFBIG, f"the file has {inode.size} bytes, more than were asked for")
     if end < inode.size:
-        _read_ahead(txn, session, inode, request.offset, end)
+        read_ahead(txn, session, inode, request.offset, end)
     return contents.read(txn, inode, request.offset, request.size)
 
 
@@ -93,6 +90,8 @@ def replace(txn: Transaction, session: Session, request: fs.Replace) -> None:
         handle = session.handle(request.data)
         if not handle.staged or handle.inode == inode.number:
             raise OSError(errno.EINVAL, f"handle {request.data} is not a staged file")
+        if session.open_files.handles[handle.inode] > 1:  # That one would get the old contents.
+            raise OSError(errno.EBUSY, "the staged file has another handle open")
         contents.swap(txn, inode, inodes.edit(txn, inodes.load(txn, handle.inode)))
         close(txn, session, fs.Close(request.data))
     if request.atime_ns is not None and access.owns(session, inode):
@@ -138,19 +137,3 @@ def _check_writable(
 def _check_amount(size_bytes: int) -> None:
     if size_bytes > MAX_DATA_BYTES:
         raise OSError(errno.EINVAL, f"one request moves at most {MAX_DATA_BYTES} bytes")
-
-
-def _read_ahead(txn: Transaction, session: Session, inode: Inode, start: int, end: int) -> None:
-    """Each time a sequential reader enters a new megabyte, start on what it will want next."""
-    sequential = session.last_read == (inode.number, start)
-    txn.on_success.append(lambda: setattr(session, "last_read", (inode.number, end)))
-    crossed = start // _READ_AHEAD_BYTES != end // _READ_AHEAD_BYTES
-    if inode.map and (not start or (sequential and crossed)):
-        stop = min(end + 2 * max(end - start, _READ_AHEAD_BYTES), inode.size)
-        with suppress(Damaged):  # The reader may never get that far.
-            for offset in (start, stop):
-                filemap.load_leaves_ahead(
-                    txn, inode.map, offset, txn.store.fetcher.most_ahead // 16
-                )
-            numbers = blocks.block_numbers(txn, inode.map, end, stop)
-            txn.on_success.append(lambda: txn.store.fetcher.read_ahead(numbers))

@@ -13,6 +13,9 @@ from fsserver.storage.transaction import Transaction
 from fsserver.structures import contents, directories, inodes
 from protocol.fs import MAX_NAME_BYTES, MAX_PATH_BYTES, MAX_SYMLINK_HOPS, At
 
+MAX_LINKED_BYTES = 4 * MAX_PATH_BYTES
+"""The targets of all the symbolic links on one path, together."""
+
 
 class Place(NamedTuple):
     """Where a path ends."""
@@ -48,15 +51,16 @@ def locate(txn: Transaction, session: Session, path: bytes, at: At, *, follow: b
     directory = root(txn) if path.startswith(b"/") else _origin(txn, session, at)
     ends_in_slash = path.endswith(b"/")
     pending = _names_last_first(path)
-    hops = 0
+    hops = linked_bytes = 0
     while pending:
         name = pending.pop()
         inode = _step(txn, session, directory, name)
         if inode and (pending or follow) and inode.type == stat.S_IFLNK:
             hops += 1
-            if hops > MAX_SYMLINK_HOPS:
-                raise OSError(errno.ELOOP, "too many levels of symbolic links")
             target = contents.read(txn, inode)
+            linked_bytes += len(target)
+            if hops > MAX_SYMLINK_HOPS or linked_bytes > MAX_LINKED_BYTES:
+                raise OSError(errno.ELOOP, "too many levels of symbolic links")
             ends_in_slash |= not pending and target.endswith(b"/")
             pending += _names_last_first(target)
             directory = root(txn) if target.startswith(b"/") else directory

@@ -25,6 +25,13 @@ class Handle(NamedTuple):
     staged: bool = False
 
 
+class Reading(NamedTuple):
+    inode: int
+    end: int
+    """Where a reader that goes in order would go on."""
+    fetched_to: int
+
+
 class OpenFiles:
     """Across all sessions, by inode number."""
 
@@ -42,8 +49,7 @@ class Session:
         self.cwd_path = b"/"
         """Where the working directory was last seen. It may have been renamed since."""
         self.handles: dict[int, Handle] = {}
-        self.last_read = (0, 0)
-        """An inode, and the offset at which a sequential reader would go on."""
+        self.last_read = Reading(0, 0, 0)
         self._last_handle = 0
         self._signer = blake2b(key=os.urandom(16), digest_size=12)
 

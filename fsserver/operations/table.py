@@ -39,10 +39,10 @@ OPERATIONS: dict[type[Request], Callable[[Transaction, Session, Any], Any]] = {
 _MAX_SHOWN_BYTES = 300
 
 
-def perform(session: Session, request: Request, txn: Transaction) -> tuple[Any, list[int]]:
-    """The request's result, and the orphans that it leaves to be freed."""
+def perform(session: Session, request: Request, txn: Transaction) -> tuple[Any, Transaction]:
+    """The request's result, and the transaction, which says what is left to do."""
     access.require_login(session)
-    return OPERATIONS[type(request)](txn, session, request), txn.orphans
+    return OPERATIONS[type(request)](txn, session, request), txn
 
 
 def naming(request: Request, error: OSError) -> OSError:

@@ -61,11 +61,15 @@ class Volume:
     async def execute(self, session: Session, request: Request, stall: Stall | None = None) -> Any:
         """Run one request of `table.OPERATIONS` to its end."""
         try:
-            result, left = await self.store.run(partial(perform, session, request), stall)
+            result, txn = await self.store.run(partial(perform, session, request), stall)
         except OSError as error:
             raise naming(request, error) from None
-        await self.settle(left)
+        if self.is_unsettled(txn):
+            await self.settle(txn.orphans)
         return result
+
+    def is_unsettled(self, txn: Transaction) -> bool:
+        return bool(txn.orphans or (txn.changed and self.store.settings.write_through))
 
     async def settle(self, left: list[int]) -> None:
         """What remains to do after a transaction, before it is answered."""

@@ -1,13 +1,15 @@
 """One client's connection: its requests run in order, and it costs a bounded amount of memory.
 
 A request whose blocks are cached is answered on the spot. One that has to wait becomes a task, and
-holds up only this connection. Unread requests stay in the socket, which slows their sender.
+holds up only this connection. An answer means that the change is made, not that it is durable: for
+that the client sends Sync. Unread requests stay in the socket, which slows their sender.
 """
 
 import asyncio
 import errno
 import logging
 import os
+import time
 from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any, cast
@@ -18,13 +20,14 @@ from fsserver.service.state import Peer, Service
 from fsserver.storage.transaction import Stall
 from protocol import fs
 from protocol.errors import ProtocolError, error_name
-from protocol.framing import FrameReader, error_frame, frame
+from protocol.framing import FrameReader, error_frame, frame_parts
+from protocol.link import write_parts
 from protocol.schema import Request
 
 MAX_QUEUED_BYTES = 1 << 20
 """Past this, a connection that cannot run its requests is not read."""
 MAX_PENDING_SYNCS = 256
-_TURN_REQUESTS = 64
+_TURN_S = 0.002
 _TURN_REPLY_BYTES = 256 << 10
 """After this much, the other connections get a turn."""
 
@@ -110,7 +113,8 @@ class Connection(asyncio.Protocol):
 
     def _run_queued(self) -> bool:
         """Returns whether it ran out of whole requests."""
-        for _ in range(_TURN_REQUESTS):
+        turn_ends = time.monotonic() + _TURN_S
+        while time.monotonic() < turn_ends:
             if self._busy or self._congested or self._pending_syncs >= MAX_PENDING_SYNCS:
                 return False
             if self._service.paused or self._reply_bytes > _TURN_REPLY_BYTES:
@@ -118,12 +122,18 @@ class Connection(asyncio.Protocol):
             message = self._reader.take()
             if message is None:
                 return True
-            self._start(*message[:4])
+            self._start(message)
         self._schedule()
         return False
 
-    def _start(self, request_id: int, name: object, fields: object, halt_on: object = None) -> None:
+    def _start(self, message: tuple[Any, ...]) -> None:
+        request_id, name, fields, *rest = message
+        halt_on = rest[0] if rest else None
+        if not request_id:
+            raise ProtocolError("the id 0 is the server's own")
         try:
+            if rest:
+                _check_halt_on(name, rest)
             request = fs.CATALOG.parse(name, fields)
             kind = type(request)
             if not self._peer.greeted and kind is not fs.Hello:
@@ -133,7 +143,7 @@ class Connection(asyncio.Protocol):
                 self._service.spawn(self._sync(request_id, request))
             elif kind is fs.Resume:
                 self._halted = False
-                self._reply(frame((request_id, None, None)))
+                self._succeed(request_id, None)
             elif self._halted:
                 raise OSError(errno.ECANCELED, "not run, because an earlier request failed")
             elif kind in OPERATIONS:
@@ -144,19 +154,20 @@ class Connection(asyncio.Protocol):
             self._refuse(request_id, error, halt_on)
 
     def _attempt(self, request_id: int, request: Request, halt_on: object) -> None:
+        """`Volume.execute`, with its first try made here to spare most requests a task."""
         volume = self._service.volume
         try:
-            result, left = volume.store.attempt(partial(perform, self._peer, request))
+            result, txn = volume.store.attempt(partial(perform, self._peer, request))
         except Stall as stall:
             later = volume.execute(self._peer, request, stall.with_traceback(None))
             self._wait_for(request_id, later, halt_on)
             return
         except OSError as error:
             raise naming(request, error) from None
-        if left or volume.store.settings.write_through:
-            self._wait_for(request_id, _then(volume.settle(left), result), halt_on)
+        if volume.is_unsettled(txn):
+            self._wait_for(request_id, _then(volume.settle(txn.orphans), result), halt_on)
         else:
-            self._reply(frame((request_id, None, result)))
+            self._succeed(request_id, result)
 
     def _wait_for(self, request_id: int, work: Awaitable[Any], halt_on: object) -> None:
         async def finish() -> None:
@@ -177,7 +188,7 @@ class Connection(asyncio.Protocol):
 
     async def _answer(self, request_id: int, work: Awaitable[Any], halt_on: object) -> None:
         try:
-            self._reply(frame((request_id, None, await work)))
+            self._succeed(request_id, await work)
         except Exception as error:
             self._refuse(request_id, error, halt_on)
 
@@ -190,6 +201,11 @@ class Connection(asyncio.Protocol):
             self._halted = True
         self._reply(error_frame(request_id, error))
 
+    def _succeed(self, request_id: int, result: object) -> None:
+        data = result if type(result) is bytes else None
+        for part in frame_parts((request_id, None, result), data):
+            self._reply(part)
+
     def _reply(self, data: bytes) -> None:
         self._replies.append(data)
         self._reply_bytes += len(data)
@@ -197,12 +213,23 @@ class Connection(asyncio.Protocol):
     def _send_replies(self) -> None:
         if self._replies:
             replies, self._replies, self._reply_bytes = self._replies, [], 0
-            self.transport.writelines(replies)
+            write_parts(self.transport, replies)
 
     def _hang_up(self, error: OSError) -> None:
         self._reply(error_frame(0, error))
         self._send_replies()
         self.transport.close()
+
+
+def _check_halt_on(name: object, rest: list[object]) -> None:
+    halt_on = rest[0]
+    names = type(halt_on) is tuple and all(type(item) is str for item in halt_on)
+    if len(rest) > 1 or not (names or halt_on is None or type(halt_on) is bool):
+        raise OSError(
+            errno.EINVAL, "a request may end in halt_on: true, or an array of errno names"
+        )
+    if halt_on and name in ("sync", "resume"):
+        raise OSError(errno.EINVAL, f"{name} cannot halt a connection")
 
 
 async def _then(first: Awaitable[None], result: object) -> object:

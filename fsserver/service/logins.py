@@ -3,6 +3,7 @@
 import errno
 from functools import partial
 
+from fsserver.format.block import Damaged
 from fsserver.operations import access, accounts
 from fsserver.service.state import Peer
 from fsserver.storage.transaction import Transaction
@@ -29,7 +30,10 @@ async def login(peer: Peer, request: fs.Login) -> None:
         peer.become(uid, None)
         return
     volume = service.volume
-    hashed = await volume.store.run(partial(accounts.password_hash, uid=uid))
+    try:
+        hashed = await volume.store.run(partial(accounts.password_hash, uid=uid))
+    except Damaged as damage:
+        raise OSError(errno.EIO, f"{damage.strerror}: run platterfs-fsck --repair") from None
     if hashed:
         if request.password is None:
             raise OSError(errno.ENOKEY, f"user {uid} has a password")
@@ -37,8 +41,14 @@ async def login(peer: Peer, request: fs.Login) -> None:
     elif not peer.trusted:
         cause = f"user {uid} has no password, so only the server's own system user may log in to it"
         raise OSError(errno.EACCES, f"permission denied: {cause}")
-    home = await volume.store.run(partial(accounts.find_or_make_home, uid=uid))
-    await volume.settle(peer.become(uid, home, fs.home_of(uid)))
+
+    def go_home(txn: Transaction) -> Transaction:
+        home = accounts.find_or_make_home(txn, uid)
+        txn.on_success.append(lambda: txn.orphans.extend(peer.become(uid, home, fs.home_of(uid))))
+        return txn
+
+    if volume.is_unsettled(txn := await volume.store.run(go_home)):
+        await volume.settle(txn.orphans)
 
 
 async def logout(peer: Peer, request: fs.Logout) -> None:

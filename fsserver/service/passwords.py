@@ -3,6 +3,7 @@
 import asyncio
 import errno
 from collections import Counter, defaultdict
+from contextlib import suppress
 
 from argon2 import PasswordHasher
 from argon2.exceptions import InvalidHashError, VerificationError
@@ -20,6 +21,8 @@ class Passwords:
         self._hashing = asyncio.Lock()  # One at a time bounds the memory.
         self._turns: defaultdict[int, asyncio.Lock] = defaultdict(asyncio.Lock)
         self._wrong_guesses: Counter[tuple[int, int]] = Counter()
+        self.closed = asyncio.Event()
+        """While this is set no guess is judged, so that penalties hold up no stop or format."""
 
     async def hash(self, password: bytes) -> bytes:
         _check_length(password)
@@ -30,13 +33,17 @@ class Passwords:
         """An operating-system user guesses one at a time, however many connections they open."""
         _check_length(password)
         async with self._turns[peer_uid]:
+            if self.closed.is_set():
+                raise OSError(errno.EAGAIN, "the server is stopping or formatting; try again")
             async with self._hashing:
                 right = await asyncio.to_thread(_matches, hashed, password)
             if right:
                 del self._wrong_guesses[peer_uid, uid]
                 return
             self._wrong_guesses[peer_uid, uid] += 1
-            await asyncio.sleep(penalty_s(self._wrong_guesses[peer_uid, uid]))
+            with suppress(TimeoutError):
+                async with asyncio.timeout(penalty_s(self._wrong_guesses[peer_uid, uid])):
+                    await self.closed.wait()
         raise OSError(errno.EACCES, f"wrong password for user {uid}")
 
 

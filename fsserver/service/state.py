@@ -128,8 +128,10 @@ class Service:
 
     async def _pause(self) -> None:
         self.paused = True
+        self.passwords.closed.set()
         while others := self._tasks - {asyncio.current_task()}:
             await asyncio.wait(others)
+        self.passwords.closed.clear()
 
     async def _replace_volume(self) -> None:
         await self._device.claim()

@@ -40,6 +40,16 @@ class Cache:
             self._data.move_to_end(number)
         return data
 
+    def get_data(self, numbers: list[int]) -> list[bytes] | None:
+        """All of these blocks of data, or None. It does for many what `get` does for one."""
+        try:
+            blocks = list(map(self._data.__getitem__, numbers))
+        except KeyError:
+            return None
+        for number in numbers:
+            self._data.move_to_end(number)
+        return blocks
+
     def update(self, blocks: Mapping[int, Value]) -> None:
         data, metadata = self._data, self._metadata
         for number, value in blocks.items():

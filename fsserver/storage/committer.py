@@ -54,7 +54,7 @@ class Committer:
         self.commits = 0
         self._superblock = superblock
         self._committing = Batch()
-        self._held_blocks = 0
+        self.held_blocks = 0
         self._turn = asyncio.Lock()
         self._timer: asyncio.TimerHandle | None = None
         self._started: Batch | None = None
@@ -142,12 +142,12 @@ class Committer:
             number: value if isinstance(value, bytes) else value.encode(volume_id, number)
             for number, value in batch.blocks.items()
         }
-        fresh = {number: blocks.pop(number) for number in self._bypassing_the_log(batch)}
-        await self.journal.commit(blocks, fresh)
+        direct = {number: blocks.pop(number) for number in self._bypassing_the_log(batch)}
+        await self.journal.commit(blocks, direct)
         self._committing = Batch()
         self.commits += 1
 
-        much_held = self._held_blocks > self._superblock.blocks // 8
+        much_held = self.held_blocks > self._superblock.blocks // 8
         if much_held or len(self.journal.logged) > MAX_LOGGED_BLOCKS:
             await self._checkpoint()
 
@@ -167,7 +167,7 @@ class Committer:
 
     async def _checkpoint(self, *, closing: bool = False) -> None:
         await self.journal.checkpoint(closing=closing)
-        self.held, self._held_blocks = {}, 0
+        self.held, self.held_blocks = {}, 0
         self._hold(self.running.freed)
 
     def _hold(self, freed: list[range]) -> None:
@@ -176,7 +176,7 @@ class Committer:
             if group not in self.held:
                 self.held[group] = bitarray(len(self._superblock.blocks_of(group)), endian="little")
             self.held[group][first : first + len(blocks)] = 1
-            self._held_blocks += len(blocks)
+            self.held_blocks += len(blocks)
 
 
 def dirty_blocks_for(cache_bytes: int) -> int:

@@ -27,6 +27,7 @@ class Fetch:
         """None until the block arrives, or somebody writes it."""
         self.users = 1
         """The read itself, and each transaction that waits for it."""
+        self.failed = False
         self.task: asyncio.Task[OSError | None]
 
 
@@ -54,7 +55,8 @@ class Fetcher:
 
     async def fetch(self, numbers: list[int], ahead: list[int] | None, pins: set[Fetch]) -> None:
         """Wait for the blocks, and add what pins them to `pins`."""
-        if ahead := self._regions_due(numbers) if ahead is None else ahead:
+        ahead = self._regions_due(numbers) if ahead is None else ahead
+        if ahead and not any(fetch.failed for fetch in pins):
             self.read_ahead(list({*numbers, *ahead}))  # One sweep serves both.
         own = self._start(numbers)
         needed = set(filter(None, map(self._pins.get, numbers)))
@@ -122,6 +124,7 @@ class Fetcher:
         try:
             raw = await self._disk.read(fetch.blocks)
         except OSError as error:
+            fetch.failed = True
             self._let_go(fetch)
             return error
         finally:

@@ -36,6 +36,8 @@ class Guarded(Layered):
         self._mine = Guard(os.urandom(16), 0, socket.gethostname().encode()[:64])
         self._renewed_at = 0.0
         self._renewing = asyncio.Lock()
+        self._flushing = asyncio.Lock()
+        self._flush_failure: OSError | None = None
         self._heartbeat: asyncio.Task[None] | None = None
         self._lost_to: Guard | None = None
 
@@ -85,7 +87,7 @@ class Guarded(Layered):
         await self.inner.write(extents)
 
     async def flush(self) -> None:
-        await self.inner.flush()
+        await self._flush()
         await self._check_lease()  # A commit counts only if nobody took over before it landed.
 
     async def close(self) -> None:
@@ -123,7 +125,18 @@ class Guarded(Layered):
 
     async def _put(self, guard: Guard) -> None:
         await self.inner.write([(_SECTOR, guard.encode())])
-        await self.inner.flush()
+        await self._flush()
+
+    async def _flush(self) -> None:
+        """A device may report lost writes only once, and the heartbeat must not use that up."""
+        async with self._flushing:
+            if self._flush_failure:
+                raise self._flush_failure
+            try:
+                await self.inner.flush()
+            except OSError as error:
+                self._flush_failure = error if self._heartbeat else None
+                raise
 
 
 def _in_use(guard: Guard) -> OSError:

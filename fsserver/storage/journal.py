@@ -92,11 +92,11 @@ class Journal:
             await self._write_marker(place, clean=False)
         return found
 
-    async def commit(self, blocks: Mapping[int, bytes], fresh: Mapping[int, bytes]) -> None:
-        """Make both durable, all or nothing. Nothing committed refers to the `fresh` blocks."""
-        # 1. Fresh blocks go straight home, and are durable before anything points at them.
-        if fresh:
-            await self._disk.write(fresh)
+    async def commit(self, blocks: Mapping[int, bytes], direct: Mapping[int, bytes]) -> None:
+        """Make both durable, all or nothing. Nothing committed refers to the `direct` blocks."""
+        # 1. Those go straight home, and are durable before anything points at them.
+        if direct:
+            await self._disk.write(direct)
             await self._disk.flush()
 
         # 2. Take the log nearest the head, and make room in it.

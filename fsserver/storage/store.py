@@ -17,6 +17,7 @@ from fsserver.storage.journal import Journal
 from fsserver.storage.transaction import BatchFull, Miss, SpaceHeld, Stall, Transaction
 
 T = TypeVar("T")
+_MAX_WAITS_FOR_SPACE = 16
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,7 @@ class Store:
         """Run an operation to its end, waiting out each stall while other clients go on."""
         pins: set[Fetch] = set()
         missed: set[int] = set()
+        checkpoints = 0
         try:
             while True:
                 if isinstance(stall, Miss):
@@ -92,6 +94,10 @@ class Store:
                     self.committer.start_commit()
                     await self.committer.running.closed.wait()
                 elif isinstance(stall, SpaceHeld):
+                    if (checkpoints := checkpoints + 1) > _MAX_WAITS_FOR_SPACE:
+                        raise OSError(
+                            errno.ENOSPC, "no space left on the disk: others keep taking it"
+                        )
                     await self.committer.checkpoint()
                 try:
                     return self.attempt(operation, missed)

@@ -113,6 +113,9 @@ class Transaction:
 
     def read_data(self, numbers: list[int]) -> list[bytes]:
         """Blocks of file data, unchecked: their checksums are in the file's map."""
+        if not self.changed and (blocks := self.store.cache.get_data(numbers)):
+            self.seen.update(zip(numbers, blocks, strict=True))
+            return blocks
         self.need(numbers)
         blocks = []
         for number in numbers:

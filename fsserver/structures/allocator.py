@@ -4,6 +4,8 @@ A few blocks are kept in reserve for operations that free space, so deleting wor
 """
 
 import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from fsserver.format.block import Block, Damaged
 from fsserver.storage.transaction import SpaceHeld, Transaction
@@ -13,8 +15,21 @@ _MAX_RESERVE_BLOCKS = 32
 
 
 def available_blocks(txn: Transaction) -> int:
-    reserve = min(txn.superblock.blocks // 16, _MAX_RESERVE_BLOCKS)
-    return max(groups.free_blocks(txn) - (0 if txn.may_use_reserve else reserve), 0)
+    return max(groups.free_blocks(txn) - (0 if txn.may_use_reserve else _reserve(txn)), 0)
+
+
+@contextmanager
+def using_the_reserve(txn: Transaction) -> Iterator[None]:
+    """For a change that shrinks a file. One that takes more than it frees gets only half of it."""
+    before, txn.may_use_reserve = groups.free_blocks(txn), True
+    yield
+    txn.may_use_reserve = False
+    if groups.free_blocks(txn) < min(before, _reserve(txn) // 2) and not txn.orphans:
+        raise _full()
+
+
+def _reserve(txn: Transaction) -> int:
+    return min(txn.superblock.blocks // 16, _MAX_RESERVE_BLOCKS)
 
 
 def allocate(txn: Transaction, near: int, count: int, slack: int = 0) -> list[range]:
@@ -38,7 +53,7 @@ def allocate(txn: Transaction, near: int, count: int, slack: int = 0) -> list[ra
                     count -= len(piece)
                 if not count:
                     return pieces
-    if txn.store.committer.held:
+    if txn.store.committer.held_blocks >= count:
         raise SpaceHeld
     raise _full()
 

@@ -6,6 +6,7 @@ its size.
 """
 
 import struct
+from itertools import chain, islice
 from typing import NamedTuple
 from zlib import crc32
 
@@ -30,13 +31,13 @@ class _Piece(NamedTuple):
 
 def read(txn: Transaction, root: MapNode, start: int, end: int) -> bytes:
     spans = _covering(txn, root, start, end)
-    txn.need(_block_numbers(spans))
+    found = iter(txn.read_data(_block_numbers(spans)))
     pieces: list[bytes] = []
     for offset, run in spans:
         if not run.block:
             pieces.append(bytes(run.length))
             continue
-        blocks = read_run(txn, run)
+        blocks = _checked(run, list(islice(found, run.data_blocks)))
         last_start = offset + (len(blocks) - 1) * BLOCK_BYTES
         blocks[-1] = blocks[-1][: min(end, offset + run.length) - last_start]
         blocks[0] = blocks[0][max(start - offset, 0) :]
@@ -46,7 +47,10 @@ def read(txn: Transaction, root: MapNode, start: int, end: int) -> bytes:
 
 def read_run(txn: Transaction, run: Run) -> list[bytes]:
     """The run's blocks, each checked against its checksum."""
-    blocks = txn.read_data(list(range(run.block, run.block + run.data_blocks)))
+    return _checked(run, txn.read_data(_block_numbers([(0, run)])))
+
+
+def _checked(run: Run, blocks: list[bytes]) -> list[bytes]:
     found = _checksums(blocks)
     if found != run.checksums:
         first_wrong = next(i for i, byte in enumerate(found) if byte != run.checksums[i])
@@ -127,7 +131,7 @@ def _covering(txn: Transaction, root: MapNode, start: int, end: int) -> list[tup
 
 
 def _block_numbers(spans: list[tuple[int, Run]]) -> list[int]:
-    return [n for _, run in spans for n in range(run.block, run.block + run.data_blocks)]
+    return list(chain(*[range(run.block, run.block + run.data_blocks) for _, run in spans]))
 
 
 def _write(txn: Transaction, near: int, data: bytes, slack: int) -> list[Run]:

@@ -11,7 +11,7 @@ from fsserver.format.filemap import MapNode
 from fsserver.format.inode import Inode
 from fsserver.format.slices import MAX_SLICED_BYTES, SLICE_BYTES, slices_for
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import blocks, filemap, groups, inodes, slices
+from fsserver.structures import allocator, blocks, filemap, groups, inodes, slices
 from protocol.fs import MAX_FILE_BYTES
 
 
@@ -56,10 +56,17 @@ def splice(txn: Transaction, inode: Inode, start: int, end: int, data: bytes) ->
         return
     size = inode.size - (end - start) + len(data)
     _check_size(size)
-    if size <= inode.size and len(data) <= MAX_SLICED_BYTES:
-        txn.may_use_reserve |= size < inode.size
-    else:
+    if len(data) > MAX_SLICED_BYTES:
         txn.store.check_room()
+    if size < inode.size and len(data) <= MAX_SLICED_BYTES:
+        with allocator.using_the_reserve(txn):
+            _splice(txn, inode, start, end, data, size)
+    else:
+        _splice(txn, inode, start, end, data, size)
+
+
+def _splice(txn: Transaction, inode: Inode, start: int, end: int, data: bytes, size: int) -> None:
+    """The new `size` alone decides between slices and blocks."""
     _count(txn, inode, -1)
     if inode.map and size > MAX_SLICED_BYTES:
         _discard(txn, inode, blocks.splice(txn, inode, start, end, data))

@@ -27,7 +27,10 @@ from fsserver.structures import allocator
 _LARGEST_ENTRY = RUN.size + MAX_RUN_BLOCKS * CHECKSUM_BYTES
 
 Fill = Callable[[int], list[Run]]
-"""Writes the new bytes near the given block, and returns their runs."""
+"""Writes the new bytes near the given block, and returns their runs.
+
+It is called after the old blocks are freed, so that an uncommitted tail is rewritten in place.
+"""
 
 
 def load(txn: Transaction, parent: MapNode, child: Child) -> MapNode:

@@ -2,6 +2,7 @@
 unbounded and a crash between two steps leaks nothing.
 """
 
+from fsserver.format.block import Damaged
 from fsserver.format.inode import Inode
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import contents, inodes
@@ -9,7 +10,7 @@ from fsserver.structures import contents, inodes
 
 def dispose(txn: Transaction, inode: Inode) -> None:
     """Free the inode now if that is quick. If not, add it to `txn.orphans` for `free_step`."""
-    if inode.map and inode.map.height:
+    if (inode.map and inode.map.height) or _has_damaged_slices(txn, inode):
         txn.orphans.append(inodes.set_links(txn, inode, 0).number)
     else:
         free_step(txn, inode)
@@ -27,3 +28,13 @@ def free_step(txn: Transaction, inode: Inode) -> bool:
         dispose(txn, inodes.load(txn, xattrs))
     inodes.free(txn, inode)
     return True
+
+
+def _has_damaged_slices(txn: Transaction, inode: Inode) -> bool:
+    """Such a file can still lose its name. It then stays an orphan until fsck has run."""
+    try:
+        if inode.start and not inode.is_directory:
+            contents.read(txn, inode)
+    except Damaged:
+        return True
+    return False

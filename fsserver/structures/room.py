@@ -4,15 +4,19 @@ The group table says where room may be, and the bitmap's tags say where it is. A
 out to have promised too much is corrected, so that no group is searched twice in vain.
 """
 
+from collections.abc import Iterator
 from itertools import chain
 
+from fsserver.format.block import Damaged
 from fsserver.format.groups import GROUP_INODE_ROOM, TAG_INODES, TAG_ROOM, TAG_SLICED, GroupTable
-from fsserver.format.slices import SLICES_PER_BLOCK
+from fsserver.format.inode import InodeBlock
+from fsserver.format.slices import SLICES_PER_BLOCK, SlicedBlock
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import allocator, groups, placement
 
 
 class _InodeSlot:
+    kind = InodeBlock
     tags = bytes(tag & (TAG_INODES | 1) == TAG_INODES | 1 for tag in range(256))
     """A translation table: 1 for each tag that offers the room."""
 
@@ -24,6 +28,8 @@ class _InodeSlot:
 
 
 class _Slices:
+    kind = SlicedBlock
+
     def __init__(self, count: int) -> None:
         self._count = count
         self.tags = bytes(TAG_SLICED | count <= tag <= TAG_SLICED | TAG_ROOM for tag in range(256))
@@ -43,25 +49,35 @@ def find(txn: Transaction, near: int, wanted: _InodeSlot | _Slices) -> int | Non
     """A block with that room, or None if a new block would be nearer or there is none."""
     goal = placement.goal_for(txn, near)
     for group, table, index in chain(placement.preferred(txn, goal), groups.by_distance(txn, goal)):
-        number = None
+        has_free_blocks = table.free_blocks[index] > 0
         if wanted.promised(table, index):
-            number = _nearest_tagged(txn, group, goal, wanted.tags)
-            if number is None:
-                wanted.retract(*groups.edit_entry(txn, group))
-            elif placement.is_worth_reusing(txn, number, goal):
+            for number in _tagged_nearest_first(txn, group, goal, wanted):
+                far = has_free_blocks and not placement.is_worth_reusing(txn, number, goal)
+                if far and allocator.available_blocks(txn):
+                    return None
+                try:
+                    txn.read(number, wanted.kind)
+                except Damaged:
+                    continue  # New files need not share its fate.
                 return number
-        if table.free_blocks[index] and allocator.available_blocks(txn):
+        if has_free_blocks and allocator.available_blocks(txn):
             return None
-        if number:
-            return number
     return None
 
 
-def _nearest_tagged(txn: Transaction, group: int, goal: int, wanted: bytes) -> int | None:
+def _tagged_nearest_first(
+    txn: Transaction, group: int, goal: int, wanted: _InodeSlot | _Slices
+) -> Iterator[int]:
     first = group * txn.superblock.group_blocks
-    matches = groups.read_bitmap(txn, group).tags.translate(wanted)
+    matches = groups.read_bitmap(txn, group).tags.translate(wanted.tags)
     at = max(goal - first, 0)
     after, before = matches.find(1, at), matches.rfind(1, 0, at)
-    if after >= 0 and (before < 0 or after - at <= at - before):
-        return first + after
-    return first + before if before >= 0 else None
+    if after < 0 and before < 0:
+        wanted.retract(*groups.edit_entry(txn, group))
+    while after >= 0 or before >= 0:
+        if after >= 0 and (before < 0 or after - at <= at - before):
+            yield first + after
+            after = matches.find(1, after + 1)
+        else:
+            yield first + before
+            before = matches.rfind(1, 0, before)

@@ -62,7 +62,7 @@ class Run:
         self.rig = await Rig.start(geometry, **options)
         for request in setup:
             assert await apply_to_both(self.rig, self.model, request) is None
-        await self.rig(fs.Sync())
+        await self.rig(fs.DropCaches())  # Left in the log, the setup would hide damage at home.
         self.trees, self.durable = [self.model.tree()], 0
         self.rig.device.after_write = self._note_cut
         return self

@@ -42,7 +42,7 @@ CHANGES = [
     fs.Setattr(b"/small", uid=7),
     fs.SetLevel(b"/d", None, 2),
     fs.Setxattr(b"/small", None, b"user.k", _data(4100)),
-    fs.Format(),
+    fs.Format(force=True),
 ]
 BETWEEN = [None, fs.Sync(), fs.DropCaches()]
 

@@ -65,7 +65,9 @@ async def test_recovery_can_be_cut_short_at_any_write():
 
 async def _cut_every_recovery():
     run = await Run("recovery").start(TINY, scenarios.SETUP)
-    await run.do(fs.Rename(b"/small", None, b"/d/large"))
+    for change in (fs.Rename(b"/small", None, b"/d/large"), fs.Create(b"/e/new")):
+        await run.do(change)
+        await run.do(fs.Sync())
     return await run.judge(recovery_cuts=1)
 
 

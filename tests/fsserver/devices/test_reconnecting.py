@@ -4,6 +4,7 @@ import itertools
 import pytest
 
 from fsserver.devices import reconnecting
+from fsserver.devices.device import Layered
 from fsserver.devices.reconnecting import Reconnecting
 from fsserver.service.state import Service
 from fsserver.storage.store import Settings
@@ -105,3 +106,19 @@ async def test_a_long_outage_is_an_error_and_reading_resumes_after_it():
     outage.returns_as = comes_back
     await rig.put(b"old", b"back")
     await rig.service.close()
+
+
+async def test_a_link_that_drops_again_at_every_flush_is_an_outage_too():
+    outage = Outage()
+    rig = await outage.start(outage_s=0.05)
+
+    def drop_at_a_flush(kind):
+        if kind == "flush":
+            raise ConnectionResetError(errno.ECONNRESET, "the link is down")
+
+    disk = outage.device
+    disk.before_request = drop_at_a_flush
+    outage.returns_as = lambda: Layered(disk)
+    await rig.put(b"new", b"x")
+    with pytest.raises(OSError, match="away for over"):
+        await rig(fs.Sync())

@@ -5,6 +5,8 @@ import errno
 import random
 import re
 import stat
+from contextlib import contextmanager
+from unittest import mock
 
 import pytest
 
@@ -209,21 +211,63 @@ async def test_with_both_superblocks_damaged_the_disk_is_left_alone():
     assert rig.device.blocks == before
 
 
-async def test_an_unreadable_sector_fails_only_the_file_that_it_holds(rig):
-    for index in range(12):
-        await rig.put(b"%d" % index, bytes([index + 1]) * 8192)
-    await rig.cold()
-    bad = next(n for n, data in rig.device.blocks.items() if data == b"\x0c" * 4096)
-    read = rig.device.read
+@contextmanager
+def unreadable(device, block):
+    read = device.read
 
     async def read_around_a_bad_sector(spans):
-        if any(first <= bad * SECTORS_PER_BLOCK < first + count for first, count in spans):
+        if any(first <= block * SECTORS_PER_BLOCK < first + count for first, count in spans):
             raise OSError(errno.EIO, "bad sector")
         return await read(spans)
 
-    rig.device.read = read_around_a_bad_sector
-    for index in range(11):
-        assert await rig.get(b"%d" % index) == bytes([index + 1]) * 8192
-    with pytest.raises(OSError, match="11: bad sector"):
-        await rig.get(b"11")
-    rig.device.read = read
+    with mock.patch.object(device, "read", read_around_a_bad_sector):
+        yield
+
+
+async def test_an_unreadable_sector_fails_only_the_file_that_it_holds(rig):
+    for index in range(12):
+        await rig.put(b"%d" % index, bytes([index + 1]) * 8192)
+    for _ in range(6):  # Scattered enough that each try at it would read its region whole.
+        for name in (b"0", b"1"):
+            await rig(fs.Write(name, None, None, (await rig.get(name))[:4096]))
+    await rig.cold()
+    bad = next(n for n, data in rig.device.blocks.items() if data == b"\x0c" * 4096)
+    with unreadable(rig.device, bad):
+        for index in range(11):
+            assert set(await rig.get(b"%d" % index)) == {index + 1}
+        with pytest.raises(OSError, match="11: bad sector"):
+            await rig.get(b"11")
+
+
+async def test_a_listing_over_an_unreadable_inode_block_ends_in_an_error(rig):
+    made = [await rig(fs.Create(b"%d" % index)) for index in range(400)]
+    await rig.cold()
+    with unreadable(rig.device, made[200].inode // 32), pytest.raises(OSError, match="bad sector"):
+        await rig(fs.List(b"/", stat=True))
+
+
+async def test_a_damaged_sliced_block_stops_neither_removal_nor_new_files(rig):
+    await rig.put(b"victim", b"victim")
+    await rig.cold()
+    rig.device.flip(max(n for n, data in rig.device.blocks.items() if data[:4] == b"SLIC"), 2000)
+    for name in (b"one", b"two"):
+        await rig.put(name, name)
+    await rig(fs.Unlink(b"victim"))
+    assert await rig.names(b"/") == [b"one", b"two"]
+    assert await rig.figure("sliced_blocks") == 2
+    await rig(fs.DropCaches())
+    mended = rig.device.clone()
+    await repair(mended)
+    assert await problems(mended) == []
+    rig.device.flip(min(n for n, data in rig.device.blocks.items() if data[:4] == b"SLIC"), 2000)
+    rig.store.cache.clear()
+
+
+async def test_files_below_a_damaged_directory_root_keep_their_names_in_lost_and_found(whole):
+    device = whole[0].clone()
+    device.flip(max(whole[2][b"DIRN"], key=lambda number: device.blocks[number][8]), 200)
+    await repair(device)
+    rig = await Rig.start(device)
+    saved = {name.partition(b"-")[2] for name in await rig.names(b"/lost+found")}
+    assert saved == {path[6:] for path in whole[1] if path.startswith(b"/many/")}
+    await rig.finish()

@@ -1,5 +1,6 @@
 """Every request against owner, other user, superuser and nobody, and the ways around a check."""
 
+import asyncio
 import errno
 import stat
 
@@ -65,7 +66,7 @@ RULES = [
     (fs.Statfs(), ANYONE),
     (fs.Stats(), ANYONE),
     (fs.DropCaches(), ANYONE),
-    (fs.Format(), SUPERUSER),
+    (fs.Format(force=True), SUPERUSER),
     (fs.GetGeometry(), SUPERUSER),
     (fs.ReadSector(0, 0), SUPERUSER),
 ]
@@ -234,7 +235,7 @@ async def test_a_stranger_starts_logged_out_and_gets_only_accounts_with_a_passwo
     await seven(fs.Passwd(b"secret"))
     await stranger(fs.Login(7, b"secret"))
     assert await stranger.get(b"private") == b"private"
-    await rig(fs.Format())
+    await rig(fs.Format(force=True))
     assert await stranger(fs.Whoami()) is None
 
 
@@ -252,3 +253,30 @@ async def test_wrong_guesses_cost_more_and_more_across_connections(rig, seven, m
     assert waits == [1, 2, 3]
     monkeypatch.undo()
     assert [passwords.penalty_s(n) for n in (1, 2, 3, 5, 10**6)] == [0.25, 0.5, 1, 4, 4]
+
+
+async def test_replacing_a_file_never_hands_over_what_it_held(rig, seven):
+    await seven(fs.Setattr(b"private", mode=0o622))
+    eight = await rig.user(8)
+    staged = await eight(fs.Stage(b"/7/private"))
+    node = (await eight(fs.Lookup(b"", staged))).node
+    second, _ = await eight(fs.Open(b"", staged))
+    assert await refusal(eight, fs.Replace(b"/7/private", None, staged)) == errno.EBUSY
+    await eight(fs.Close(second))
+    await eight(fs.Replace(b"/7/private", None, staged))
+    assert await refusal(eight, fs.Read(b"", node, 0, 9)) == errno.ESTALE
+
+
+async def test_queued_guesses_do_not_hold_up_a_format(rig, seven, monkeypatch):
+    monkeypatch.setattr(passwords, "penalty_s", lambda _: 3600)
+    await seven(fs.Passwd(b"secret"))
+    refusals = []
+
+    async def guess():
+        refusals.append(await refusal(User(rig.service, trusted=False), fs.Login(7, b"guess")))
+
+    for _ in range(3):
+        rig.service.spawn(guess())
+    await asyncio.sleep(0.01)
+    await rig(fs.Format(force=True))
+    assert refusals == [errno.EACCES, errno.EAGAIN, errno.EAGAIN]

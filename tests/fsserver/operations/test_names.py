@@ -162,3 +162,40 @@ async def test_a_staged_file_replaces_contents_and_keeps_the_inode(rig):
     assert (after.inode, after.mode, after.mtime_ns) == (before.inode, before.mode, 2)
     assert await rig.get(b"g") == b"new"
     assert await rig.figure("inodes") == 3
+
+
+async def test_a_path_through_very_long_links_is_refused(rig):
+    await rig(fs.Create(b"long", None, stat.S_IFLNK, None, b"./" * 2000))
+    await rig(fs.Lookup(b"long/" * 4))
+    assert await refusal(rig, fs.Lookup(b"long/" * 5)) == errno.ELOOP
+
+
+async def test_a_write_that_cannot_fit_is_refused_although_others_keep_freeing_blocks():
+    rig = await Rig.start((128, 64))
+    await rig.put(b"large", b"x" * 2_400_000)
+    await rig(fs.Sync())
+    other = await rig.user(1)
+    writing = asyncio.create_task(refusal(rig, fs.Replace(b"large", None, b"y" * 2_400_000)))
+    for _ in range(500):
+        await other.put(b"busy", b"b" * 8192)
+        await other(fs.Sync())
+        if writing.done():
+            break
+    assert writing.result() == errno.ENOSPC
+    await rig.finish()
+
+
+async def test_shrinking_sparse_files_cannot_use_up_what_deleting_needs():
+    rig = await Rig.start((128, 64))
+    for index in range(40):
+        await rig(fs.Create(b"%d" % index))
+        await rig(fs.Setattr(b"%d" % index, size=1 << 20))
+    await rig.put(b"large", b"")
+    with pytest.raises(OSError, match="no space"):
+        while True:
+            await rig(fs.Write(b"large", None, None, b"x" * 4096))
+    with pytest.raises(OSError, match="no space"):
+        for index in range(40):
+            await rig(fs.Setattr(b"%d" % index, size=3900))
+    await rig(fs.DeleteRange(b"large", None, 100_000, 10_000))
+    await rig.finish()

@@ -25,7 +25,7 @@ def server(tmp_path_factory):
 @pytest.fixture
 def wire(server):
     with Wire(server.socket) as connected:
-        assert connected.call("format") == [None, None]
+        assert connected.call("format", True) == [None, None]
         yield connected
 
 
@@ -46,7 +46,7 @@ def as_stranger(path, **options):
 def test_a_connection_starts_with_hello(server):
     with Wire(server.socket, hello=False) as wire:
         assert wire.call("stat", b"/")[0] == "EPROTO"
-        assert wire.call("hello", 99)[1]["version"] == 1
+        assert wire.call("hello", 99, "a later field")[1]["version"] == 1
 
 
 @pytest.mark.parametrize(
@@ -177,8 +177,21 @@ def test_a_format_among_busy_clients_leaves_a_clean_volume_and_answers_everyone(
     with Wire(server.socket) as busy:
         requests = [("replace", [b"/f%d" % n, None, b"x" * 5000, 0o644]) for n in range(300)]
         busy.socket.sendall(b"".join(framed(1, *r) + framed(2, "sync", []) for r in requests[:30]))
-        wire.socket.sendall(framed(1, "format", []))
+        wire.socket.sendall(framed(1, "format", [True]))
         busy.socket.sendall(b"".join(framed(1, *request) for request in requests[30:]))
         assert [busy.receive()[1] for _ in range(330)] == [None] * 330
     assert wire.receive() == [1, None, None]
     assert wire.call("drop_caches") == [None, None]
+
+
+@pytest.mark.parametrize("tail", [["ENOENT"], [1], [[b"ENOENT"]], [True, 0]])
+def test_a_malformed_halt_on_is_refused_and_the_request_does_not_run(wire, tail):
+    wire.socket.sendall(framed(1, "create", [b"f"], *tail))
+    assert wire.receive()[1] == "EINVAL"
+    wire.call("resume")
+    assert wire.call("stat", b"f")[0] == "ENOENT"
+
+
+def test_a_format_erases_files_only_when_forced(wire):
+    wire.call("create", b"f")
+    assert wire.call("format")[0] == "ENOTEMPTY"

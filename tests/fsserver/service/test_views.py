@@ -79,7 +79,7 @@ async def test_a_job_goes_in_turns_and_cannot_outlive_its_volume(rig, monkeypatc
     await rig.put(b"a", bytes(100_000))
     assert (await run_job(rig, views.Scrub))["files"] == []
     assert (await rig(views.Defrag(True)))["result"] is None
-    await rig(fs.Format())
+    await rig(fs.Format(force=True))
     with pytest.raises(OSError) as refusal:
         await rig(views.Defrag(False))
     assert refusal.value.errno == errno.ESTALE

@@ -129,3 +129,13 @@ async def test_one_commit_covers_many_clients(rig):
 
     await asyncio.gather(*map(change, range(50)))
     assert await rig.figure("commits") <= 3
+
+
+async def test_with_write_through_a_cached_read_still_waits_for_nobody():
+    rig = await Rig.start(write_through=True)
+    await rig.put(b"warm", b"warm")
+    writing = asyncio.create_task((await rig.user(1)).put(b"other", b"x"))
+    await turns(2)
+    assert await rig.get(b"warm") == b"warm" and not writing.done()
+    await writing
+    await rig.finish()

@@ -74,3 +74,21 @@ async def test_a_disk_that_was_claimed_but_never_formatted_is_still_blank(shared
     rig = await server(shared)
     assert await rig.names(b"/") == []
     await rig.service.close()
+
+
+async def test_a_flush_error_that_the_heartbeat_met_still_fails_the_commit(shared):
+    rig = await server(shared)
+    failed = []
+
+    def fail_one_flush(kind):
+        if kind == "flush" and not failed:
+            failed.append(kind)
+            raise OSError(errno.EIO, "writes were lost")
+
+    shared.before_request = fail_one_flush
+    while not failed:
+        await asyncio.sleep(BEAT_S / 4)
+    await rig.put(b"f", b"x")
+    with pytest.raises(OSError, match="writes were lost"):
+        await rig(fs.Sync())
+    await rig.guarded.close()

@@ -58,7 +58,7 @@ async def test_an_unknown_disk_is_left_alone_until_the_superuser_formats_it():
             await rig(request)
     assert await rig(fs.ReadSector(187, 32)) == b"\1" * 512
     assert list(device.blocks) == [1500]
-    await rig(fs.Format())
+    await rig(fs.Format(force=True))
     assert await rig(fs.Getcwd()) == b"/"
     await rig.finish()
 
@@ -78,7 +78,7 @@ async def test_formatting_ends_every_handle_and_working_directory(rig):
     handle, info = await seven(fs.Open(b"f", None, fs.OpenFlag.CREATE | fs.OpenFlag.READ))
     with pytest.raises(OSError, match="holds files"):
         await rig(fs.Format(force=False))
-    await rig(fs.Format())
+    await rig(fs.Format(force=True))
     assert await rig.names(b"/") == []
     await rig.user(7)
     for at, expected in ((handle, errno.EBADF), (info.node, errno.ESTALE), (None, errno.ENOENT)):
