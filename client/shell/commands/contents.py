@@ -127,7 +127,17 @@ def echo(shell: Shell, options: Options, words: list[bytes]) -> Step:
     return Ahead(fs.Write(name, None, None, data), None, len(data), ("ENOENT",), create_and_append)
 
 
-@command("truncate NAME SIZE", hints=_MAKE_IT_FIRST)
+@command("truncate NAME SIZE")
 def truncate(shell: Shell, name: bytes, size: int) -> Step:
-    """Cut a file to SIZE bytes, or extend it with zeros that take no space."""
-    return Ahead(fs.Setattr(name, size=size))
+    """Cut a file to SIZE bytes, or extend it with zeros that take no space.
+
+    A missing file is created.
+    """
+
+    async def create_and_resize() -> None:
+        flags = fs.OpenFlag.WRITE | fs.OpenFlag.CREATE
+        async with streams.opened(shell.link, name, None, flags):
+            await shell.link.send(resize)
+
+    resize = fs.Setattr(name, size=size)
+    return Ahead(resize, instead_on=("ENOENT",), instead=create_and_resize)

@@ -43,17 +43,21 @@ async def _make_with_parents(shell: Shell, names: list[bytes]) -> None:
             try:
                 for count, part in enumerate(parts, 1):
                     if part:
-                        await _make_if_missing(shell, b"/".join(parts[:count]))
+                        is_parent = any(parts[count:])
+                        await _make_if_missing(shell, b"/".join(parts[:count]), is_parent)
             except OSError as error:
                 failures.add(error)
 
 
-async def _make_if_missing(shell: Shell, path: bytes) -> None:
+async def _make_if_missing(shell: Shell, path: bytes, is_parent: bool) -> None:
     try:
         await shell.link.send(fs.Create(path, mode=_DIRECTORY_MODE))
-    except OSError:
-        if not await is_directory(shell.link, path):
-            raise
+    except OSError as error:
+        if await is_directory(shell.link, path):
+            return
+        if is_parent and error.errno == errno.EEXIST:
+            raise OSError(errno.ENOTDIR, "not a directory", path) from None
+        raise
 
 
 def each_name(shell: Shell, requests: list[tuple[object, ...]]) -> Step:
@@ -147,17 +151,20 @@ async def _with_parents(
 def rmdir(shell: Shell, names: list[bytes]) -> Step:
     """Remove empty directories.
 
-    Removing your own working directory moves you to its parent.
+    Removing your own working directory, by name or as a dot, moves you to its parent.
     """
+    dots = [name for name in names if name.rstrip(b"/") == b"."]
 
     async def remove_all() -> None:
+        here = await shell.link.send(fs.Getcwd()) if dots else b""
+        paths = [here if name in dots else name for name in names]
         with Failures() as failures:
             async with Window(shell.link, failures) as window:
-                for name, parent in await _with_parents(shell, names, failures):
+                for name, parent in await _with_parents(shell, paths, failures):
                     own = last_name(name)
                     await window.send(fs.Rmdir(own, parent) if own else fs.Rmdir(name), name)
 
-    return Ahead(fs.Rmdir(names[0])) if len(names) == 1 else remove_all()
+    return Ahead(fs.Rmdir(names[0])) if len(names) == 1 and not dots else remove_all()
 
 
 @command("mv NAME... TARGET")

@@ -61,7 +61,8 @@ def test_names_are_made_moved_and_removed_as_in_unix(served):
         mkdir a/b => No: mkdir -p
         mkdir -p a/b/c a/b => Yes
         touch x y .z => Yes
-        mkdir -p x/sub => No: x
+        mkdir -p x/sub => No: x: not a directory
+        mkdir -p x => No: x: the name already exists
         mv x y a => Yes
         mv a/x a/y .z => No: only go into a directory
         ln a/x hard => Yes
@@ -97,6 +98,39 @@ def test_removing_the_working_directory_does_not_shift_the_other_names(served):
         find / => /|/b|/p
         """,
     )
+
+
+def test_rmdir_takes_the_working_directory_as_a_dot(served):
+    check(
+        served,
+        """
+        rmdir . => No: root directory
+        mkdir -p p/a/deep p/b b => Yes
+        cd p/a => Yes
+        rmdir . => No: not empty
+        cd deep => Yes
+        rmdir . => Yes
+        pwd => /p/a
+        rmdir ./ ../b => Yes
+        pwd => /p
+        find / => /|/b|/p
+        """,
+    )
+
+
+def test_truncate_creates_a_missing_file_as_in_unix(served):
+    check(
+        served,
+        r"""
+        truncate absent/f 2 => No: no such file
+        login 7 => Yes
+        truncate /f 2 => No: permission denied
+        truncate f 2 => Yes
+        find / -type f => /7/f
+        """,
+    )
+    (stat,) = results(served, "stat /7/f")
+    assert [stat["result"][name] for name in ("size", "mode", "uid")] == [2, 0o644, 7]
 
 
 def test_patterns_expand_unless_quoted(served):
