@@ -47,7 +47,8 @@ def disk(
     interactive = not (script or commands) and os.isatty(0)
     lines: Iterable[Line]
     if commands:
-        lines = [Line(number, text) for number, text in enumerate(commands, 1)]
+        texts = "\n".join(commands).split("\n")
+        lines = [Line(number, text) for number, text in enumerate(texts, 1)]
     else:
         lines = _typed_lines() if interactive else ScriptReader(_open_script(script))
     secret = read_secret(secret_file) if secret_file else None

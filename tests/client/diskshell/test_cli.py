@@ -61,6 +61,12 @@ def test_each_failed_line_is_named_and_the_script_goes_on_unless_told_to_stop(se
     assert server.ask("is_blank")
 
 
+def test_one_c_option_may_hold_several_lines(server):
+    result = shell(server, "", "-c", "W 0 0 9 ab\nW 0 0 2 ab", "-c", "R 0 0")
+    assert result.stdout == "No: l is 9 but the data has 2 bytes\nYes\nab\n"
+    assert (result.returncode, result.stderr) == (1, "platterfs disk: line 1 failed\n")
+
+
 def test_a_script_may_be_a_utf_16_file(server, tmp_path):
     (tmp_path / "script").write_bytes("W 0 0 2 é\r\nR 0 0".encode("utf-16"))
     assert shell(server, "", tmp_path / "script").stdout == "Yes\né\n"
