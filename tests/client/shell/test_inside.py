@@ -93,7 +93,9 @@ def test_a_long_explanation_keeps_its_commit_in_view(served):
     served.shell("mkdir d\n" + "".join(f"echo {'x' * 5000} > d/{n}\n" for n in range(150)))
     lines = served.answers("bdrop\nexplain cp -r d copy")
     assert any(line.startswith("... ") for line in lines) and len(lines) < 70
-    assert lines[-6].startswith("flush") and lines[-7].endswith("log")
+    # Notes may follow the summary, such as one on a client that has not quite left.
+    summary = next(place for place, line in enumerate(lines) if line.startswith("cache "))
+    assert lines[summary - 2].startswith("flush") and lines[summary - 3].endswith("log")
 
 
 def test_scrub_fails_with_the_list_and_the_image_can_be_read_offline(stack):
