@@ -71,10 +71,8 @@ async def _run(file: ImageFile, name: str, data: bool, mend: bool, uid: int | No
         status = UNCORRECTED if report.problems else CORRECTED
     else:
         _print_outcome(report, "a repair could not save")
-    verdict = {CLEAN: "clean", CORRECTED: "repaired"}.get(
-        status, f"{len(report.problems)} problems"
-    )
-    advice = "; --repair mends them" if status == UNCORRECTED and not mend else ""
+    verdict = {CLEAN: "clean", CORRECTED: "repaired"}.get(status, "NOT clean")
+    advice = "; --repair mends it" if status == UNCORRECTED and not mend else ""
     print(f"{name}: {', '.join(filter(None, (verdict, report.summary)))}{advice}")
     if uid and status != UNCORRECTED:
         await _reset_password(disk, uid)

@@ -63,7 +63,7 @@ async def _make(image: Image, source: Path | None) -> int:
     figures = await volume.store.run(usage.figures)
     print(
         f"{printable(str(image.path))}: {image.geometry}, {figures['total_blocks']} blocks of"
-        f" {BLOCK_BYTES} bytes, {figures['free_blocks']} free, {figures['files']} files"
+        f" {BLOCK_BYTES} bytes, {figures['free_blocks']} free"
     )
     return 0
 

@@ -69,7 +69,9 @@ async def check(disk: Disk, read_sectors: ReadSectors, *, read_data: bool) -> Re
     report.problems += ledger.problems
     report.losses += dict.fromkeys(ledger.losses)
     files = sum(counts["files"] for counts in ledger.counts.values())
-    report.summary = f"{files} files, {ledger.used_blocks()} of {superblock.blocks + 1} blocks used"
+    report.summary = (
+        f"files: {files}, blocks used: {ledger.used_blocks()} of {superblock.blocks + 1}"
+    )
     return report
 
 
