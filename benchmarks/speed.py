@@ -44,6 +44,22 @@ def seconds(action, *arguments):
     return time.perf_counter() - started
 
 
+def warm_the_page_cache(folder):
+    """On a virtual machine, the first touch of a page can cost more than the copy into it.
+
+    So each side starts with as much page cache, just used and given back, as it will need.
+    """
+    with (folder / "warm").open("wb") as file:
+        for _ in range(1000):
+            file.write(bytes(MB))
+    (folder / "warm").unlink()
+
+
+def copy_seconds(folder, action, *arguments):
+    warm_the_page_cache(folder)
+    return seconds(action, *arguments)
+
+
 def shell(stack, *commands):
     words = [word for command in commands for word in ("-c", command)]
     return run("platterfs", "--socket", stack.socket, *words, check=True, timeout=1800).stdout
@@ -100,15 +116,15 @@ def streams_against_nbdcopy(folder):
     source, copy = folder / "source", folder / "copy"
     write_noise(source, 800)
     with Stack(folder, TWO_GIB) as stack:
-        put = seconds(shell, stack, f"put {source} f")
+        put = copy_seconds(folder, shell, stack, f"put {source} f")
         shell(stack, "bdrop")
-        get = seconds(shell, stack, f"get f {copy}")
+        get = copy_seconds(folder, shell, stack, f"get f {copy}")
     assert filecmp.cmp(source, copy, shallow=False)
     copy.unlink()
     os.sync()
     with nbdkit(folder) as uri:
-        copy_in = seconds(tool, "nbdcopy", "-C", 1, "--flush", source, uri)
-        copy_out = seconds(tool, "nbdcopy", "-C", 1, uri, copy)
+        copy_in = copy_seconds(folder, tool, "nbdcopy", "-C", 1, "--flush", source, uri)
+        copy_out = copy_seconds(folder, tool, "nbdcopy", "-C", 1, uri, copy)
     yield Pair("`put` of 800 MB against nbdcopy", "MB/s", 800 / put, 800 / copy_in, least=0.4)
     yield Pair("`get` of 800 MB against nbdcopy", "MB/s", 800 / get, 800 / copy_out, least=0.4)
 
@@ -118,6 +134,7 @@ def export_against_nbdkit(folder):
         job = ("--name=job", "--ioengine=nbd", f"--uri={uri}", f"--rw={pattern}", f"--bs={size}")
         amount = ("--size=800m", "--iodepth=16", "--number_ios=50000", "--output-format=json")
         os.sync()
+        warm_the_page_cache(folder)
         text = tool("fio", *job, *amount)
         return (
             json.loads(text[text.index("{") :])["jobs"][0][pattern.removeprefix("rand")]["bw_bytes"]

@@ -2,6 +2,8 @@
 
 import asyncio
 import errno
+import socket
+from contextlib import suppress
 from typing import Any, cast
 
 from protocol.errors import ProtocolError, error_from_wire
@@ -9,6 +11,18 @@ from protocol.framing import MAX_FRAME_BYTES, FrameReader, frame_parts
 from protocol.schema import WIRE_NAMES, Request
 
 _JOIN_BYTES = 64 << 10
+_UNIX_BUFFER_BYTES = 2 << 20
+
+
+def widen_unix_socket(transport: asyncio.BaseTransport) -> None:
+    """Let whole frames wait in the socket, or the two ends of a stream take turns to idle.
+
+    TCP finds its own size. The kernel holds this to its limit, net.core.wmem_max.
+    """
+    connected = transport.get_extra_info("socket")
+    if connected is not None and connected.family == socket.AF_UNIX:
+        with suppress(OSError):
+            connected.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _UNIX_BUFFER_BYTES)
 
 
 def write_parts(transport: asyncio.WriteTransport, parts: list[bytes]) -> None:
@@ -85,6 +99,7 @@ class Link(asyncio.Protocol):
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)
+        widen_unix_socket(transport)
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._fail(f"lost the connection to {self._peer}")

@@ -16,7 +16,7 @@ from protocol.program import SETTINGS, start_logging, version_option
 
 _INSTALL = (
     "install libfuse 3 and its headers (on Debian: apt install fuse3 libfuse3-dev pkg-config gcc"
-    " python3-dev), then: pip install 'platterfs[mount]'"
+    " python3-dev), then in PlatterFS's source: pip install '.[mount]'"
 )
 
 

@@ -17,6 +17,8 @@ from typing import Any
 
 import pyfuse3
 
+from protocol.vigil import Vigil
+
 MAX_WORKERS = 64
 """Requests under way at once. More wait in the kernel."""
 
@@ -33,6 +35,7 @@ class _Driver:
         self._finished: asyncio.Future[None] = self._loop.create_future()
         self._new_worker: Callable[[], _Worker]
         self._idle: list[_Worker] = []
+        self._vigil = Vigil()
         self._workers = 0
         self._device = -1
         self._listening = self._closing = False
@@ -95,6 +98,7 @@ class _Driver:
             if not self._finished.done():
                 self._finished.set_exception(error)
         else:
+            self._vigil.extend()
             if awaited is None:
                 self._idle.append(worker)
             else:

@@ -72,7 +72,7 @@ def _check_output(output: Path, inputs: tuple[Path, ...]) -> None:
     if not os.access(output.parent, os.W_OK):
         raise OSError(errno.EACCES, "its folder is missing, or cannot be written", str(output))
     if not importlib.util.find_spec("matplotlib"):
-        raise OSError(errno.ENOENT, "drawing needs matplotlib: pip install 'platterfs[plot]'")
+        raise OSError(errno.ENOENT, "drawing needs the extra `plot`: pip install matplotlib")
 
 
 def _curve(script: Path) -> list[Point]:

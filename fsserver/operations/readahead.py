@@ -20,6 +20,9 @@ def read_ahead(txn: Transaction, session: Session, inode: Inode, start: int, end
     ready = max(last.fetched_to, end) if in_order else end
     window = min(max(4 * (end - start), _LEAST_WINDOW_BYTES), fetcher.most_ahead * BLOCK_BYTES // 2)
     stop = ready
+    txn.streamed = (
+        in_order and end % BLOCK_BYTES == 0 and inode.size > txn.store.cache.capacity_bytes
+    )
     if inode.map and (in_order or not start) and ready - end < window and ready < inode.size:
         stop = min(ready + window, inode.size)
         with suppress(Damaged):  # The reader may never get that far.

@@ -21,7 +21,7 @@ from fsserver.storage.transaction import Stall
 from protocol import fs
 from protocol.errors import ProtocolError, error_name
 from protocol.framing import FrameReader, error_frame, frame_parts
-from protocol.link import write_parts
+from protocol.link import widen_unix_socket, write_parts
 from protocol.schema import Request
 
 MAX_QUEUED_BYTES = 1 << 20
@@ -56,11 +56,13 @@ class Connection(asyncio.Protocol):
             self._hang_up(error)
         else:
             self._admitted = True
+            widen_unix_socket(transport)
             self._service.peers.add(self._peer)
 
     def data_received(self, data: bytes) -> None:
         self._reader.feed(data)
         self._take_turn()
+        self._service.vigil.extend()
 
     def eof_received(self) -> bool:
         self._at_eof = True

@@ -17,6 +17,7 @@ from fsserver.storage.guard import Guarded
 from fsserver.storage.label import read_label
 from fsserver.storage.store import Settings
 from protocol.errors import error_message
+from protocol.vigil import Vigil
 
 NOT_OURS = "the disk does not hold PlatterFS; the superuser can erase and format it with f"
 
@@ -41,6 +42,7 @@ class Service:
         self.open_files = OpenFiles()
         self.passwords = Passwords()
         self.peers: set[Peer] = set()
+        self.vigil = Vigil()
         self.paused = False
         """While this is set, no request starts."""
         self._device = device

@@ -5,7 +5,7 @@ home. File data has an LRU list of its own, so that a streamed file cannot push 
 """
 
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from fsserver.format.block import BLOCK_BYTES, Block
 
@@ -69,6 +69,10 @@ class Cache:
             self._metadata_bytes -= self._weight(self._metadata.pop(number))
         else:
             self._data.pop(number, None)
+
+    def discard_data(self, numbers: Iterable[int]) -> None:
+        for number in self._data.keys() & numbers:
+            del self._data[number]
 
     def clear(self) -> None:
         self._data.clear()

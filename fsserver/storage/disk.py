@@ -28,7 +28,7 @@ class Disk:
     async def write(self, blocks: Mapping[int, bytes]) -> None:
         await self.device.write(
             [
-                (span.start * SECTORS_PER_BLOCK, b"".join([blocks[number] for number in span]))
+                (span.start * SECTORS_PER_BLOCK, b"".join(map(blocks.__getitem__, span)))
                 for span in self._sweep(blocks)
             ]
         )

@@ -76,6 +76,8 @@ class Store:
             self._count(transaction)
             raise
         self._count(transaction)
+        if transaction.streamed:
+            self.cache.discard_data(transaction.fresh or transaction.seen)
         for action in transaction.on_success:
             action()
         return result

@@ -45,7 +45,7 @@ class SpaceHeld(Stall):
 class Transaction:
     __slots__ = (
         "changed", "dropped", "freed", "fresh", "may_use_reserve", "missed", "now_ns",
-        "on_success", "orphans", "seen", "store", "superblock",
+        "on_success", "orphans", "seen", "store", "streamed", "superblock",
     )  # fmt: skip
 
     def __init__(self, store: "Store", missed: set[int]) -> None:
@@ -64,6 +64,8 @@ class Transaction:
         self.orphans: list[int] = []
         """Inodes that are too large to free in one step, for the caller to finish."""
         self.may_use_reserve = False
+        self.streamed = False
+        """Its data is part of a file that the cache could not hold, and is not worth keeping."""
         self.on_success: list[Callable[[], object]] = []
         """Changes to memory that go with this transaction, and happen only if it succeeds."""
 

@@ -8,7 +8,8 @@ its size.
 import struct
 from itertools import chain, islice
 from typing import NamedTuple
-from zlib import crc32
+
+from zlib_ng.zlib_ng import crc32  # The same CRC as zlib's, at several times its speed.
 
 from fsserver.format.block import BLOCK_BYTES, Damaged, blocks_for
 from fsserver.format.filemap import MAX_RUN_BLOCKS, MapNode, Run

@@ -25,7 +25,7 @@ class NbdServer:
                     return
             if self.process.poll() is not None or time.monotonic() > deadline:
                 self.process.kill()
-                raise AssertionError(f"{command[0]} did not start")
+                raise AssertionError(f"{command} did not start")
             time.sleep(0.02)
 
     def stop(self, how):
@@ -37,7 +37,18 @@ class NbdkitStack(Stack):
     def command(self):
         with self.image.open("ab") as image:
             image.truncate(self.geometry[0] * self.geometry[1] * 512)
-        return ["nbdkit", "-f", "-i", "127.0.0.1", "-p", self.port, "file", self.image]
+        return [
+            "env",
+            f"TMPDIR={self.folder}",
+            "nbdkit",
+            "-f",
+            "-i",
+            "127.0.0.1",
+            "-p",
+            self.port,
+            "file",
+            self.image,
+        ]
 
     def start_disk(self):
         self.port = self.port or free_port()

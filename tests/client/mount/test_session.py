@@ -26,7 +26,7 @@ def test_without_pyfuse3_the_message_says_what_to_install(tmp_path):
     hidden = site(tmp_path, "import sys; sys.modules['pyfuse3'] = None")
     result = run("platterfs", "mount", tmp_path, "--temp", env=hidden)
     assert result.returncode == 2
-    assert "libfuse3-dev" in result.stderr and "platterfs[mount]" in result.stderr
+    assert "libfuse3-dev" in result.stderr and ".[mount]" in result.stderr
 
 
 @needs_fuse

@@ -139,3 +139,19 @@ async def test_with_write_through_a_cached_read_still_waits_for_nobody():
     assert await rig.get(b"warm") == b"warm" and not writing.done()
     await writing
     await rig.finish()
+
+
+async def test_a_file_larger_than_the_cache_passes_through_without_pushing_out_other_data():
+    rig = await Rig.start(MEDIUM, cache_bytes=8 << 20)
+    await rig.put(b"kept", b"k" * 100_000)
+    await rig.put(b"large", b"")
+    for _ in range(20):
+        await rig(fs.Write(b"large", None, None, b"l" * (1 << 20)))
+    await rig.cold()
+    await rig.get(b"kept")
+    for offset in range(0, 20 << 20, 1 << 18):
+        assert await rig(fs.Read(b"large", None, offset, 1 << 18)) == b"l" * (1 << 18)
+    await rig(fs.Stats(reset=True))
+    await rig.get(b"kept")
+    assert await rig.figure("cache_misses") == 0
+    await rig.finish()
