@@ -163,22 +163,21 @@ def _round_trips(port, requests, reply_bytes):
 
 
 def against_an_echo(folder):
-    """One blocking client drives all three. The echo's message holds a sector."""
+    """One blocking client drives all three, in turns. The echo's message holds a sector."""
     chance = random.Random(1)
-    places = [b"%d %d" % (chance.randrange(200), chance.randrange(16)) for _ in range(20_000)]
+    places = [b"%d %d" % (chance.randrange(200), chance.randrange(16)) for _ in range(4000)]
     message = msgpack.packb([1, "echo", noise(0, 512)])
     command = [sys.executable, "-m", "benchmarks.echo"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as server:
+    writes = [framed(b"W %s 512 %s" % (place, noise(0, 512))) for place in places]
+    reads = [framed(b"R " + place) for place in places]
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as server, Disk(folder) as disk:
         try:
-            echo = _round_trips(
-                int(server.stdout.readline()), [message] * len(places), len(message)
-            )
+            echoes = int(server.stdout.readline()), [message] * len(places), len(message)
+            kinds = echoes, (disk.port, writes, 8), (disk.port, reads, 520)
+            rounds = [[_round_trips(*kind) for kind in kinds] for _ in range(7)]
         finally:
             server.terminate()
-    with Disk(folder) as disk:
-        writes = [framed(b"W %s 512 %s" % (place, noise(0, 512))) for place in places]
-        written = _round_trips(disk.port, writes, 8)
-        read = _round_trips(disk.port, [framed(b"R " + place) for place in places], 520)
+    echo, written, read = map(median, zip(*rounds, strict=True))
     yield Pair("`R` against a bare echo", "round trips/s", read, echo, least=0.8)
     yield Pair("`W` against a bare echo", "round trips/s", written, echo, least=0.8)
 

@@ -9,6 +9,8 @@ import os
 import time
 
 AWAKE_S = 0.0003
+_STREAM_BYTES = 32 << 10
+"""More at once is part of a stream, whose other stages need the processor more."""
 
 
 class Vigil:
@@ -16,7 +18,9 @@ class Vigil:
         self._call_soon = asyncio.get_running_loop().call_soon
         self._until: float | None = None
 
-    def extend(self) -> None:
+    def extend(self, received_bytes: int = 0) -> None:
+        if received_bytes > _STREAM_BYTES:
+            return
         if self._until is None:
             self._call_soon(self._keep)
         self._until = time.monotonic() + AWAKE_S

@@ -227,6 +227,7 @@ class Connection(asyncio.Protocol):
         if self._session and not self._leaving:
             self._session.feed(data)
             self.pump()
+            self.host.vigil.extend(len(data))
 
     def eof_received(self) -> bool:
         if self._session is None or self.transport.get_extra_info("sslcontext"):

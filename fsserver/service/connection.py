@@ -62,7 +62,7 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self._reader.feed(data)
         self._take_turn()
-        self._service.vigil.extend()
+        self._service.vigil.extend(len(data))
 
     def eof_received(self) -> bool:
         self._at_eof = True
