@@ -4,6 +4,7 @@ A request is [id, name, [fields...]]. Its reply is [id, nil, result] or [id, err
 """
 
 import struct
+import threading
 from typing import Any, NoReturn, cast
 
 import msgpack
@@ -20,11 +21,20 @@ MAX_REQUEST_ITEMS = 4096
 _BULK_BYTES = 16 << 10
 _BIN_32 = b"\xc6"
 _ARRAYS, _BYTES = (tuple, list), (bytes, memoryview)
-_packer = msgpack.Packer()
+
+
+class _PerThread(threading.local):
+    """A Packer is costly to make, and keeps state while it works."""
+
+    def __init__(self) -> None:
+        self.packer = msgpack.Packer()
+
+
+_ours = _PerThread()
 
 
 def frame(message: object) -> bytes:
-    body = _packer.pack(message)
+    body = _ours.packer.pack(message)
     return LENGTH.pack(len(body)) + body
 
 
@@ -44,13 +54,13 @@ def frame_parts(message: tuple[object, ...], data: object) -> list[bytes]:
 
 def _add_parts(value: Any, parts: list[bytes]) -> None:
     if isinstance(value, _ARRAYS):
-        parts.append(_packer.pack_array_header(len(value)))
+        parts.append(_ours.packer.pack_array_header(len(value)))
         for element in value:
             _add_parts(element, parts)
     elif isinstance(value, _BYTES) and len(value) >= _BULK_BYTES:
         parts += (_BIN_32 + LENGTH.pack(len(value)), cast(bytes, value))
     else:
-        parts.append(_packer.pack(value))
+        parts.append(_ours.packer.pack(value))
 
 
 def error_frame(request_id: int, error: OSError) -> bytes:

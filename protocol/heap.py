@@ -2,7 +2,7 @@
 
 import gc
 
-_LARGEST_REUSED_BYTES = 16 << 20
+_LARGEST_REUSED_BYTES = 8 << 20
 
 
 def tune_heap() -> None:

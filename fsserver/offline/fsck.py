@@ -89,7 +89,7 @@ async def repair(disk: Disk, report: Report) -> None:
     step = commit_capacity(superblock.log_blocks)
     for first in range(0, len(mended), step):
         part = mended[first : first + step]
-        await journal.commit({n: block.encode(superblock.volume_id, n) for n, block in part}, {})
+        await journal.commit({n: block.encode(superblock.volume_id, n) for n, block in part})
     await journal.checkpoint()
 
     store = await Store.open(disk, superblock, journal, Settings())

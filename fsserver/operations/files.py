@@ -76,7 +76,7 @@ def write(txn: Transaction, session: Session, request: fs.Write) -> int:
     if request.data:
         inode = modify(txn, session, inode)
         offset = inode.size if request.offset is None else request.offset
-        txn.streamed = offset == inode.size > txn.store.cache.capacity_bytes
+        txn.streamed = offset == inode.size and not txn.store.cache.could_keep(offset)
         contents.write(txn, inode, offset, request.data)
     return inode.size
 

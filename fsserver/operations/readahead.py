@@ -21,7 +21,7 @@ def read_ahead(txn: Transaction, session: Session, inode: Inode, start: int, end
     window = min(max(4 * (end - start), _LEAST_WINDOW_BYTES), fetcher.most_ahead * BLOCK_BYTES // 2)
     stop = ready
     txn.streamed = (
-        in_order and end % BLOCK_BYTES == 0 and inode.size > txn.store.cache.capacity_bytes
+        in_order and end % BLOCK_BYTES == 0 and not txn.store.cache.could_keep(inode.size)
     )
     if inode.map and (in_order or not start) and ready - end < window and ready < inode.size:
         stop = min(ready + window, inode.size)

@@ -30,6 +30,10 @@ class Cache:
     def __len__(self) -> int:
         return len(self._metadata) + len(self._data)
 
+    def could_keep(self, file_bytes: int) -> bool:
+        """A larger file would only push out others, and be gone before it was read again."""
+        return file_bytes <= self.capacity_bytes // 2
+
     def get(self, number: int) -> Value | None:
         block = self._metadata.get(number)
         if block is not None:

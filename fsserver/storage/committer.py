@@ -38,6 +38,8 @@ class Batch:
         """Those of `blocks` that this batch allocated."""
         self.freed: list[range] = []
         self.closed = asyncio.Event()
+        self.sent = asyncio.Event()
+        """The blocks that bypass the log have been handed to the disk."""
 
 
 class Committer:
@@ -54,6 +56,7 @@ class Committer:
         self.commits = 0
         self._superblock = superblock
         self._committing = Batch()
+        self._unsent_blocks = 0
         self.held_blocks = 0
         self._turn = asyncio.Lock()
         self._timer: asyncio.TimerHandle | None = None
@@ -71,6 +74,18 @@ class Committer:
     def check_writable(self) -> None:
         if self.failure:
             raise OSError(errno.EROFS, f"the volume is read-only: {self.failure}")
+
+    def is_full(self) -> bool:
+        """Most of what is still being sent counts too, so that a stream fills the next batch while
+        the disk flushes, and not before."""
+        return len(self.running.blocks) + self._unsent_blocks * 3 // 4 >= self.dirty_blocks
+
+    async def wait_for_room(self) -> None:
+        if self._unsent_blocks:
+            await self._committing.sent.wait()
+        elif self.running.blocks:
+            self.start_commit()
+            await self.running.closed.wait()
 
     def add(self, blocks: dict[int, Value], fresh: set[int], freed: list[range]) -> None:
         batch = self.running
@@ -143,7 +158,14 @@ class Committer:
             for number, value in batch.blocks.items()
         }
         direct = {number: blocks.pop(number) for number in self._bypassing_the_log(batch)}
-        await self.journal.commit(blocks, direct)
+        if direct:
+            self._unsent_blocks = len(direct)
+            try:
+                await self.journal.write_direct(direct)
+            finally:
+                self._unsent_blocks = 0
+                batch.sent.set()
+        await self.journal.commit(blocks)
         self._committing = Batch()
         self.commits += 1
 

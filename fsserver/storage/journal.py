@@ -69,6 +69,7 @@ class Journal:
         """In this epoch."""
         self._disk = disk
         self._superblock = superblock
+        self._wrote_direct = False
         self._used_blocks = [0] * superblock.zones
 
     @property
@@ -92,12 +93,17 @@ class Journal:
             await self._write_marker(place, clean=False)
         return found
 
-    async def commit(self, blocks: Mapping[int, bytes], direct: Mapping[int, bytes]) -> None:
-        """Make both durable, all or nothing. Nothing committed refers to the `direct` blocks."""
-        # 1. Those go straight home, and are durable before anything points at them.
-        if direct:
-            await self._disk.write(direct)
+    async def write_direct(self, blocks: Mapping[int, bytes]) -> None:
+        """Write home blocks that nothing committed refers to. The next commit covers them."""
+        await self._disk.write(blocks)
+        self._wrote_direct = True
+
+    async def commit(self, blocks: Mapping[int, bytes]) -> None:
+        """Make the blocks durable, all or none."""
+        # 1. What went straight home is durable before anything points at it.
+        if self._wrote_direct:
             await self._disk.flush()
+            self._wrote_direct = False
 
         # 2. Take the log nearest the head, and make room in it.
         trimmed = {number: trim(data) for number, data in blocks.items()}

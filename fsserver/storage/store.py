@@ -92,9 +92,8 @@ class Store:
                 if isinstance(stall, Miss):
                     missed.update(stall.numbers)
                     await self.fetcher.fetch(stall.numbers, stall.ahead, pins)
-                elif isinstance(stall, BatchFull) and self.committer.running.blocks:
-                    self.committer.start_commit()
-                    await self.committer.running.closed.wait()
+                elif isinstance(stall, BatchFull):
+                    await self.committer.wait_for_room()
                 elif isinstance(stall, SpaceHeld):
                     if (checkpoints := checkpoints + 1) > _MAX_WAITS_FOR_SPACE:
                         raise OSError(
@@ -112,7 +111,7 @@ class Store:
     def check_room(self) -> None:
         """Stall while too much is dirty. A large write asks first, so as not to work in vain."""
         self.committer.check_writable()
-        if len(self.committer.running.blocks) >= self.committer.dirty_blocks:
+        if self.committer.is_full():
             raise BatchFull
 
     async def drop_caches(self) -> None:

@@ -91,6 +91,7 @@ def free(txn: Transaction, inode: Inode) -> None:
     """Free an inode that has no contents left."""
     number, slot = divmod(inode.number, SLICES_PER_BLOCK)
     block = txn.edit(number, InodeBlock)
+    changes_tag = not inode.links or block.free_slot() == SLICES_PER_BLOCK
     block.remove(slot)
     table = groups.counts_at(txn, number)
     table.inodes -= 1
@@ -98,7 +99,7 @@ def free(txn: Transaction, inode: Inode) -> None:
     if block.used == 1:
         allocator.free(txn, number)
         txn.on_success.append(lambda: txn.store.retired.add(number))
-    else:
+    elif changes_tag:
         _retag(txn, number, block)
 
 
