@@ -1,0 +1,56 @@
+"""The README and the deployment page say what the programs do, and every link leads somewhere."""
+
+import os
+import re
+import subprocess
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from tests.stack import run
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PROMPT = re.compile(r"^user \d+:\S+> (.*)\n", re.MULTILINE)
+
+
+def block(page, language, holding):
+    blocks = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+    return next(text for text in blocks if holding in text)
+
+
+def test_the_readme_shows_what_its_transcript_prints():
+    transcript = block("README.md", "console", "user 1:/> ")
+    printed = run("platterfs", "--temp", input="\n".join(PROMPT.findall(transcript)))
+    assert printed.stdout == PROMPT.sub("", transcript)
+
+
+def test_the_commands_for_making_and_checking_an_image_work(tmp_path):
+    (tmp_path / "docs").symlink_to(ROOT / "docs")
+    script = block("docs/deployment.md", "sh", "platterfs-mkfs")
+    environment = os.environ | {"PATH": f"{sysconfig.get_path('scripts')}:{os.environ['PATH']}"}
+    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=environment, check=True)
+    listed = run("platterfs", "--image", tmp_path / "disk.img", "-c", "ls -1").stdout
+    assert "deployment.md" in listed.split()
+
+
+def test_the_deployment_page_has_every_option_of_the_server():
+    options = set(re.findall(r"--[a-z-]+", run("platterfs-server", "--help").stdout))
+    page = (ROOT / "docs" / "deployment.md").read_text()
+    assert {option for option in options if f"`{option}" not in page} == {"--help", "--version"}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_to_a_file_and_a_heading(page):
+    for target, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if heading:
+            titles = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+            assert heading in [re.sub(r"[^\w -]", "", t).lower().replace(" ", "-") for t in titles]
+
+
+def test_the_readme_lists_every_page():
+    readme = PAGES[0].read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
