@@ -75,7 +75,7 @@ def test_a_directory_of_300_000_entries_needs_few_reads_for_a_lookup(big):
     assert big.answers("ls -1 d") == sorted(names)
     # The root's inode block and its one node lead to the directory, and the file has its inode.
     reads = [
-        figures(big, f"bdrop\nstats reset\ncat /d/{name}")["sectors_read"] for name in names[:20]
+        figures(big, f"bdrop\nstats reset\ncat /d/{name}")["sectors_read"] for name in names[-20:]
     ]
     print(f"\na cold lookup read at most {max(reads) / 8 - 3:.0f} of the directory's blocks")
     assert max(reads) / 8 - 3 <= 4
