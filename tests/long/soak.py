@@ -13,6 +13,7 @@ from tests.stack import Stack
 from tests.system.load import kill_under_load
 
 LONG_RUN_STEPS = 200
+TRIPLES_PER_LONG_RUN = 200
 
 
 def cases():
@@ -22,7 +23,9 @@ def cases():
     triples = random.Random(3)
     for seed in itertools.count():
         yield from (f"long:{seed}", f"defrag:{seed}")
-        yield from (f"3:{triples.randrange(scenarios.sequences(3))}" for _ in range(20))
+        yield from (
+            f"3:{triples.randrange(scenarios.sequences(3))}" for _ in range(TRIPLES_PER_LONG_RUN)
+        )
 
 
 def run_case(case):
@@ -44,7 +47,7 @@ def cut_power(wanted):
     pending = cases()
     with multiprocessing.Pool() as pool:
         while states < wanted:
-            batch = list(itertools.islice(pending, 210))
+            batch = list(itertools.islice(pending, 600))
             states += sum(pool.imap_unordered(run_case, batch))
             workloads += len(batch)
             print(f"{states} crash states of {workloads} workloads, all sound", flush=True)
