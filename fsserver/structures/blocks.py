@@ -46,12 +46,8 @@ def read(txn: Transaction, root: MapNode, start: int, end: int) -> bytes:
     return b"".join(pieces)
 
 
-def read_run(txn: Transaction, run: Run) -> list[bytes]:
-    """The run's blocks, each checked against its checksum."""
-    return _checked(run, txn.read_data(_block_numbers([(0, run)])))
-
-
 def _checked(run: Run, blocks: list[bytes]) -> list[bytes]:
+    """The run's blocks, once each has been checked against its checksum."""
     found = _checksums(blocks)
     if found != run.checksums:
         first_wrong = next(i for i, byte in enumerate(found) if byte != run.checksums[i])
