@@ -5,13 +5,14 @@ A refusal is the standard OSError subclass; a lost server is a ConnectionError.
 """
 
 import errno
+import operator
 import os
 from collections.abc import AsyncIterator
 from contextlib import aclosing
 from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG
 from typing import NamedTuple
 
-from client import streams
+from client import listing, streams
 from client.streams import Buffer, to_stat
 from protocol import fs
 from protocol.framing import MAX_DATA_BYTES
@@ -106,15 +107,19 @@ class Client:
         return to_stat(await self._send(fs.Lookup(*self._locate(file), follow)))
 
     async def scandir(self, path: Path = ".", *, stat: bool = False) -> AsyncIterator[Entry]:
-        """A directory's entries in name order, fetched a page at a time."""
-        async with aclosing(streams.list_pages(self._link, _named(path), stat=stat)) as pages:
+        """A directory's entries in name order, fetched a page at a time.
+
+        As with `os.scandir`, a name that comes, goes or moves meanwhile may or may not be given.
+        """
+        pages = listing.list_pages(self._link, _named(path), stat=stat, strict=False)
+        async with aclosing(pages):
             async for page in pages:
                 for entry in page:
                     yield Entry(decode(entry.name), entry.inode, entry.kind, entry.stat)
 
     async def listdir(self, path: Path = ".") -> list[str]:
         """A directory's names, in order."""
-        return [entry.name async for entry in self.scandir(path)]
+        return [decode(entry.name) for entry in await listing.list_whole(self._link, _named(path))]
 
     async def create(self, path: Path, mode: int = 0o644, *, device: int = 0) -> Stat:
         """Make an empty file under a free name. Type bits in `mode` make a FIFO or device."""
@@ -160,29 +165,20 @@ class Client:
         return Handle(self._link, (await streams.acquire(self._link, request))[0])
 
     async def read(self, file: File, offset: int = 0, size: int | None = None) -> bytes:
-        """`size` bytes from `offset`, or all up to the end. Atomic up to 4 MiB."""
-        path, handle = self._locate(file)
-        beyond_one = size is None or size > MAX_DATA_BYTES
-        first = MAX_DATA_BYTES if size is None else min(size, MAX_DATA_BYTES)
-        try:
-            data: bytes = await self._send(fs.Read(path, handle, offset, first, beyond_one))
-            return data
-        except OSError as error:
-            if error.errno != errno.EFBIG:
-                raise
-        if handle is None:
-            async with await self.open(path) as opened:
-                return await self.read(opened, offset, size)
-        chunks = streams.read_chunks(self._link, handle, offset, size)
-        return b"".join([chunk async for chunk in chunks])
+        """`size` bytes from `offset`, or all up to the end, from one version of the file."""
+        size = None if size is None else operator.index(size)
+        return await streams.read(self._link, *self._locate(file), operator.index(offset), size)
 
     async def write(self, file: File, offset: int, data: Buffer) -> int:
-        """Overwrite at `offset`, and return the file's size. Atomic up to 4 MiB."""
-        return await self._write(file, offset, data)
+        """Overwrite at `offset`, and return the file's size.
+
+        It is atomic up to 4 MiB. Beyond that a failure leaves a prefix, and says how long it is.
+        """
+        return await streams.write(self._link, *self._locate(file), operator.index(offset), data)
 
     async def append(self, file: File, data: Buffer) -> int:
-        """Add to the end, and return the file's size. Atomic up to 4 MiB."""
-        return await self._write(file, None, data)
+        """Add to the end, and return the file's size. It is as atomic as `write`."""
+        return await streams.write(self._link, *self._locate(file), None, data)
 
     async def write_file(self, path: Path, data: Buffer | Handle, mode: int = 0o644) -> None:
         """Replace the whole contents, atomically at any size. `mode` applies to a new file.
@@ -193,11 +189,8 @@ class Client:
         if isinstance(data, Handle):
             await self._send(request._replace(data=self._number_of(data)))
             data._number = None
-        elif memoryview(data).nbytes <= MAX_DATA_BYTES:
-            await self._send(request._replace(data=bytes(data)))
         else:
-            async with streams.replacing(self._link, request) as writer:
-                await writer.write(data)
+            await streams.write_file(self._link, request, data)
 
     async def stage(self, path: Path) -> Handle:
         """An empty, unnamed file to fill and pass to `write_file`. Closing it discards it."""
@@ -276,14 +269,6 @@ class Client:
     async def format(self) -> None:
         """Erase the volume and make an empty file system, durably. Superuser only."""
         await self._send(fs.Format(force=True))
-
-    async def _write(self, file: File, offset: int | None, data: Buffer) -> int:
-        if memoryview(data).nbytes <= MAX_DATA_BYTES:
-            size: int = await self._send(fs.Write(*self._locate(file), offset, bytes(data)))
-            return size
-        with streams.Writer(self._link, *self._locate(file), offset) as writer:
-            await writer.write(data)
-            return await writer.finish()
 
     def _locate(self, file: File) -> tuple[bytes, int | None]:
         return (b"", self._number_of(file)) if isinstance(file, Handle) else (_named(file), None)

@@ -32,7 +32,7 @@ class DiskLink(Link):
         super().connection_made(transport)
         self._watchdog = Watchdog(
             self._silence_s,
-            owed=lambda: self._waiting,
+            owed=lambda: self._calls.waiting,
             prod=lambda: self.send(disk.Ping()).add_done_callback(asyncio.Future.exception),
             give_up=lambda: self._fail(f"{self._peer} was silent for {self._silence_s:g} s"),
         )

@@ -3,6 +3,7 @@
 A request is [id, name, [fields...]]. Its reply is [id, nil, result] or [id, errno name, message].
 """
 
+import operator
 import struct
 import threading
 from typing import Any, NoReturn, cast
@@ -27,7 +28,14 @@ class _PerThread(threading.local):
     """A Packer is costly to make, and keeps state while it works."""
 
     def __init__(self) -> None:
-        self.packer = msgpack.Packer()
+        self.packer = msgpack.Packer(default=_plain_integer)
+
+
+def _plain_integer(value: Any) -> int:
+    """For numpy's integers and the like. msgpack also asks here about an int that is too large."""
+    if type(value) is int:
+        raise OverflowError
+    return operator.index(value)
 
 
 _ours = _PerThread()

@@ -185,7 +185,10 @@ class Create(NamedTuple):
 
 @CATALOG.request("link")
 class Link(NamedTuple):
-    """Give a file another name. Returns its Stat."""
+    """Give a file another name. Returns its Stat.
+
+    It must be the caller's own, or a regular file that the caller may read and write (EPERM).
+    """
 
     path: bytes
     at: At
@@ -243,6 +246,25 @@ class Open(NamedTuple):
     owner: Owner = None
 
 
+@CATALOG.request("pin")
+class Pin(NamedTuple):
+    """Returns [handle, Stat], for work that takes several requests and must meet one version.
+
+    The handle is for reading (`flags` 1), writing (2) or both. It covers `size` bytes from
+    `offset`; a nil `offset` is the end of the file, and a nil `size` has no limit. Once anything
+    else changes or moves those bytes, the handle's reads and writes fail with EBUSY. A handle that
+    only reads stops at the present end of the file, so appends do not disturb it. Each Write must
+    begin where the last one ended (ECANCELED), so a failure leaves a prefix. A directory's pin is
+    broken by a rename within it.
+    """
+
+    path: bytes
+    at: At = None
+    flags: Annotated[int, range(1, 4)] = OpenFlag.READ.value
+    offset: U63 | None = 0
+    size: U63 | None = None
+
+
 @CATALOG.request("stage")
 class Stage(NamedTuple):
     """Returns a handle on an empty, unnamed file that Replace can swap in at `path`.
@@ -275,6 +297,19 @@ class Read(NamedTuple):
     whole: bool = False
 
 
+@CATALOG.request("extents")
+class Extents(NamedTuple):
+    """Returns [extents, end]: where the file has data between `offset` and `end`.
+
+    An extent is [start, stop], and all outside them is a hole. Ask again from `end`, until that is
+    the file's size.
+    """
+
+    path: bytes
+    at: At
+    offset: U63
+
+
 @CATALOG.request("write")
 class Write(NamedTuple):
     """Overwrite at `offset`, or append if it is nil. A gap becomes a hole. Returns the new size."""
@@ -297,6 +332,18 @@ class Replace(NamedTuple):
     at: At
     data: bytes | U63
     create_mode: Permissions | None = None
+    atime_ns: I64 | None = None
+    mtime_ns: I64 | None = None
+
+
+@CATALOG.request("write_new")
+class WriteNew(NamedTuple):
+    """Like Replace, but only under a free name: the file appears with its contents, or EEXIST."""
+
+    path: bytes
+    at: At
+    data: bytes | U63
+    create_mode: Permissions = 0o644
     atime_ns: I64 | None = None
     mtime_ns: I64 | None = None
 

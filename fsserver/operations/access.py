@@ -62,6 +62,14 @@ def require_removable(session: Session, directory: Inode, inode: Inode) -> None:
         raise OSError(errno.EPERM, f"permission denied: {cause}")
 
 
+def require_linkable(session: Session, inode: Inode) -> None:
+    """A second name would outlast its owner's closing of the directory that holds the first."""
+    plain = inode.type == stat.S_IFREG and inode.mode == without_privileges(inode.mode)
+    if not (owns(session, inode) or (plain and allows(session, inode, READ | WRITE))):
+        cause = f"only its owner, user {inode.uid}, or one who may read and write it can link it"
+        raise OSError(errno.EPERM, f"permission denied: {cause}")
+
+
 def grantable(session: Session, mode: int, gid: int) -> int:
     """Nobody hands out the rights of a group that is not theirs."""
     return mode if session.uid in (SUPERUSER, gid) else mode & ~stat.S_ISGID

@@ -4,7 +4,7 @@ import errno
 import stat
 
 from fsserver.format.inode import Inode
-from fsserver.operations import access, paths
+from fsserver.operations import access, paths, pins
 from fsserver.operations.session import Session
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import contents, inodes
@@ -40,8 +40,11 @@ def require_regular(inode: Inode) -> None:
         raise OSError(errno.EINVAL, "not a regular file")
 
 
-def modify(txn: Transaction, session: Session, inode: Inode) -> Inode:
-    """The inode of a file whose contents are about to change."""
+def modify(
+    txn: Transaction, session: Session, inode: Inode, start: int = 0, end: int = pins.NO_END
+) -> Inode:
+    """The inode of a file whose bytes from `start` to `end` are about to change or move."""
+    pins.note_change(txn, session, inode, start, end)
     inode = inodes.edit(txn, inode)
     inode.mtime_ns = inode.ctime_ns = txn.now_ns
     if session.uid != fs.SUPERUSER:
@@ -59,7 +62,7 @@ def set_attributes(txn: Transaction, session: Session, request: fs.Setattr) -> f
     if request.size is not None:
         require_regular(inode)
         paths.require_access(session, inode, request.path, request.at, access.WRITE)
-        inode = modify(txn, session, inode)
+        inode = modify(txn, session, inode, min(inode.size, request.size))
         contents.truncate(txn, inode, request.size)
     if request.uid is not None or request.gid is not None:
         inode = _set_owner(txn, session, inode, request.uid, request.gid)

@@ -4,13 +4,12 @@ import errno
 import stat
 
 from fsserver.format.inode import Inode
-from fsserver.operations import access, entries, names, paths
+from fsserver.operations import access, entries, names, paths, pins
 from fsserver.operations.attributes import describe, modify, require_regular
-from fsserver.operations.paths import Place
 from fsserver.operations.readahead import read_ahead
-from fsserver.operations.session import Handle, Session
+from fsserver.operations.session import Handle, Pin, Session
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import contents, inodes
+from fsserver.structures import contents, filemap, inodes
 from protocol import fs
 from protocol.framing import MAX_DATA_BYTES
 
@@ -19,7 +18,7 @@ _READ, _WRITE, _CREATE, _EXCLUSIVE, _TRUNCATE = map(int, fs.OpenFlag)  # An enum
 
 def open_file(txn: Transaction, session: Session, request: fs.Open) -> tuple[int, fs.Stat]:
     flags, handle = request.flags, session.next_handle()
-    wanted = (access.READ if flags & _READ else 0) | (access.WRITE if flags & _WRITE else 0)
+    wanted = _access_for(flags)
     exclusive = flags & _CREATE and flags & _EXCLUSIVE
     place = paths.locate(txn, session, request.path, request.at, follow=not exclusive)
     if exclusive or (flags & _CREATE and not place.inode):
@@ -35,6 +34,20 @@ def open_file(txn: Transaction, session: Session, request: fs.Open) -> tuple[int
             inode = modify(txn, session, inode)
             contents.truncate(txn, inode, 0)
     txn.on_success.append(lambda: session.open(Handle(inode.number, wanted)))
+    return handle, describe(session, inode)
+
+
+def pin(txn: Transaction, session: Session, request: fs.Pin) -> tuple[int, fs.Stat]:
+    handle, wanted = session.next_handle(), _access_for(request.flags)
+    inode = paths.resolve(txn, session, request.path, request.at)
+    if not inode.is_directory or wanted & access.WRITE:
+        require_regular(inode)
+    paths.require_access(session, inode, request.path, request.at, wanted)
+    start = inode.size if request.offset is None else request.offset
+    end = pins.NO_END if request.size is None else start + request.size
+    if wanted == access.READ and not inode.is_directory:
+        end = min(end, inode.size)
+    txn.on_success.append(lambda: session.open(Handle(inode.number, wanted, pin=Pin(start, end))))
     return handle, describe(session, inode)
 
 
@@ -58,24 +71,36 @@ def close(txn: Transaction, session: Session, request: fs.Close) -> None:
 
 
 def read(txn: Transaction, session: Session, request: fs.Read) -> bytes:
-    inode = paths.resolve(txn, session, request.path, request.at)
-    paths.require_access(session, inode, request.path, request.at, access.READ)
-    require_regular(inode)
-    _check_amount(min(request.size, inode.size - request.offset))
-    end = request.offset + request.size
-    if request.whole and inode.size > end:
-        raise OSError(errno.EFBIG, f"the file has {inode.size} bytes, more than were asked for")
-    if end < inode.size:
+    inode, file_end = _readable(txn, session, request)
+    end = min(request.offset + request.size, file_end)
+    _check_amount(end - request.offset)
+    if end < file_end:
+        if request.whole:
+            raise OSError(errno.EFBIG, f"the file has {inode.size} bytes, more than were asked for")
         read_ahead(txn, session, inode, request.offset, end)
-    return contents.read(txn, inode, request.offset, request.size)
+    return contents.read(txn, inode, request.offset, end - request.offset)
+
+
+def extents(
+    txn: Transaction, session: Session, request: fs.Extents
+) -> tuple[list[tuple[int, int]], int]:
+    inode, end = _readable(txn, session, request)
+    if request.offset >= end:
+        return [], end
+    if not inode.map:
+        return [(request.offset, end)], end
+    return filemap.extents(txn, inode.map, request.offset, end)
 
 
 def write(txn: Transaction, session: Session, request: fs.Write) -> int:
     _check_amount(len(request.data))
     inode = _check_writable(session, paths.resolve(txn, session, request.path, request.at), request)
     if request.data:
-        inode = modify(txn, session, inode)
         offset = inode.size if request.offset is None else request.offset
+        end = offset + len(request.data)
+        if own := pins.pin_of(session, request.path, request.at):
+            pins.advance(txn, own, offset, end)
+        inode = modify(txn, session, inode, offset, end)
         txn.streamed = offset == inode.size and not txn.store.cache.could_keep(offset)
         contents.write(txn, inode, offset, request.data)
     return inode.size
@@ -83,7 +108,22 @@ def write(txn: Transaction, session: Session, request: fs.Write) -> int:
 
 def replace(txn: Transaction, session: Session, request: fs.Replace) -> None:
     place = paths.locate(txn, session, request.path, request.at, follow=True)
-    inode = _replaced(txn, session, place, request)
+    if place.inode is None and request.create_mode is not None:
+        inode = names.create_at(txn, session, place, stat.S_IFREG | request.create_mode)
+    else:
+        inode = modify(txn, session, _check_writable(session, place.existing(), request))
+    _fill(txn, session, inode, request)
+
+
+def write_new(txn: Transaction, session: Session, request: fs.WriteNew) -> None:
+    place = paths.locate(txn, session, request.path, request.at, follow=True)
+    inode = names.create_at(txn, session, place, stat.S_IFREG | request.create_mode)
+    _fill(txn, session, inode, request)
+
+
+def _fill(
+    txn: Transaction, session: Session, inode: Inode, request: fs.Replace | fs.WriteNew
+) -> None:
     if isinstance(request.data, bytes):
         _check_amount(len(request.data))
         contents.splice(txn, inode, 0, inode.size, request.data)
@@ -116,13 +156,22 @@ def _splice(
     inode = _check_writable(session, paths.resolve(txn, session, request.path, request.at), request)
     start, end = min(request.offset, inode.size), min(request.offset + size, inode.size)
     if data or start < end:
-        contents.splice(txn, modify(txn, session, inode), start, end, data)
+        contents.splice(txn, modify(txn, session, inode, start), start, end, data)
 
 
-def _replaced(txn: Transaction, session: Session, place: Place, request: fs.Replace) -> Inode:
-    if place.inode is None and request.create_mode is not None:
-        return names.create_at(txn, session, place, stat.S_IFREG | request.create_mode)
-    return modify(txn, session, _check_writable(session, place.existing(), request))
+def _access_for(flags: int) -> int:
+    return (access.READ if flags & _READ else 0) | (access.WRITE if flags & _WRITE else 0)
+
+
+def _readable(
+    txn: Transaction, session: Session, request: fs.Read | fs.Extents
+) -> tuple[Inode, int]:
+    """The file, and where it ends for this reader."""
+    inode = paths.resolve(txn, session, request.path, request.at)
+    paths.require_access(session, inode, request.path, request.at, access.READ)
+    require_regular(inode)
+    own = pins.pin_of(session, request.path, request.at)
+    return inode, min(inode.size, own.end) if own else inode.size
 
 
 def _check_writable(

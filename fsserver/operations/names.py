@@ -7,7 +7,7 @@ from contextlib import suppress
 from fsserver.format.block import Damaged
 from fsserver.format.directory import entry_inode, entry_type
 from fsserver.format.inode import FILE_TYPES, Inode
-from fsserver.operations import access, entries, paths
+from fsserver.operations import access, entries, paths, pins
 from fsserver.operations.attributes import describe
 from fsserver.operations.paths import Place
 from fsserver.operations.session import Session
@@ -82,6 +82,7 @@ def link(txn: Transaction, session: Session, request: fs.Link) -> fs.Stat:
     directory = free_name(session, place)
     if inode.is_directory:
         raise OSError(errno.EPERM, "a directory cannot have a hard link")
+    access.require_linkable(session, inode)
     if not inode.links:
         raise OSError(errno.ENOENT, "the file has been removed")
     if inode.links >= fs.MAX_LINKS:
@@ -133,6 +134,8 @@ def rename(txn: Transaction, session: Session, request: fs.Rename) -> None:
         return
 
     _check_movable(txn, session, old_parent, moved, new_parent)
+    if old_parent.number == new_parent.number:  # A listing could miss the file, or meet it twice.
+        pins.note_change(txn, session, old_parent)
     if other is None:
         access.require(session, new_parent, access.WRITE)
         entries.detach(txn, old_parent, source.name, moved)

@@ -85,9 +85,14 @@ def require_access(session: Session, inode: Inode, path: bytes, at: At, wanted: 
     """Through a handle, what counts is how it was opened. Otherwise it is the mode."""
     if path or not isinstance(at, int):
         access.require(session, inode, wanted)
-    elif session.handle(at).access & wanted != wanted:
-        purpose = "reading" if wanted == access.READ else "writing"
+        return
+    handle = session.handle(at)
+    if lacking := wanted & ~handle.access:
+        purpose = "reading" if lacking & access.READ else "writing"
         raise OSError(errno.EBADF, f"the file is not open for {purpose}")
+    if handle.pin and handle.pin.broken:
+        what = "a name in the directory was moved" if inode.is_directory else "the file was changed"
+        raise OSError(errno.EBUSY, f"{what} meanwhile; try again")
 
 
 def root(txn: Transaction) -> Inode:

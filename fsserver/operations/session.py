@@ -5,12 +5,18 @@ import hmac
 import os
 import struct
 from collections import Counter
+from dataclasses import dataclass
 from hashlib import blake2b
 from typing import NamedTuple
 
 from fsserver.format.inode import Inode
 
 MAX_HANDLES = 16384
+"""On one connection."""
+MAX_SERVER_HANDLES = 65536
+"""On all connections together. This bounds the memory that they take."""
+ASSURED_HANDLES = 64
+"""A connection may have this many even then, so that others cannot shut it out."""
 
 _IDENTITY = struct.Struct("<QI")
 
@@ -18,11 +24,22 @@ Identity = tuple[int, int]
 """An inode's number and generation."""
 
 
+@dataclass(slots=True, eq=False)
+class Pin:
+    """The bytes of a file that a handle counts on staying as they are. See `fs.Pin`."""
+
+    start: int
+    """A write through the handle moves this on."""
+    end: int
+    broken: bool = False
+
+
 class Handle(NamedTuple):
     inode: int
     access: int
     """The permission bits, read and write, that were checked when it was opened."""
     staged: bool = False
+    pin: Pin | None = None
 
 
 class Reading(NamedTuple):
@@ -39,6 +56,39 @@ class OpenFiles:
         self.handles: Counter[int] = Counter()
         self.unnamed: set[int] = set()
         """Those to free when their last handle closes."""
+        self.pins: dict[int, list[Pin]] = {}
+        self.total = 0
+
+    def add(self, handle: Handle) -> None:
+        self.total += 1
+        self.handles[handle.inode] += 1
+        if handle.staged:
+            self.unnamed.add(handle.inode)
+        if handle.pin:
+            self.pins.setdefault(handle.inode, []).append(handle.pin)
+
+    def remove(self, handle: Handle) -> list[int]:
+        """Returns the inode to free, if this was the last thing that kept it."""
+        inode = handle.inode
+        self.total -= 1
+        if handle.pin:
+            self.pins[inode].remove(handle.pin)
+            if not self.pins[inode]:
+                del self.pins[inode]
+        self.handles[inode] -= 1
+        if self.handles[inode]:
+            return []
+        del self.handles[inode]
+        if inode not in self.unnamed:
+            return []
+        self.unnamed.remove(inode)
+        return [inode]
+
+    def break_pins(self, inode: int, start: int, end: int) -> None:
+        """These bytes of the file have changed."""
+        for pin in self.pins.get(inode, ()):
+            if max(start, pin.start) < min(end, pin.end):
+                pin.broken = True
 
 
 class Session:
@@ -71,14 +121,15 @@ class Session:
     def next_handle(self) -> int:
         if len(self.handles) >= MAX_HANDLES:
             raise OSError(errno.EMFILE, f"a connection may have at most {MAX_HANDLES} open files")
+        if self.open_files.total >= MAX_SERVER_HANDLES and len(self.handles) >= ASSURED_HANDLES:
+            cause = f"the server's clients have {MAX_SERVER_HANDLES} files open between them"
+            raise OSError(errno.EMFILE, cause)
         return self._last_handle + 1
 
     def open(self, handle: Handle) -> None:
         self._last_handle += 1
         self.handles[self._last_handle] = handle
-        self.open_files.handles[handle.inode] += 1
-        if handle.staged:
-            self.open_files.unnamed.add(handle.inode)
+        self.open_files.add(handle)
 
     def handle(self, number: int) -> Handle:
         if number not in self.handles:
@@ -87,15 +138,7 @@ class Session:
 
     def close(self, number: int) -> list[int]:
         """Returns the inode to free, if this was the last thing that kept it."""
-        inode, open_files = self.handles.pop(number).inode, self.open_files
-        open_files.handles[inode] -= 1
-        if open_files.handles[inode]:
-            return []
-        del open_files.handles[inode]
-        if inode not in open_files.unnamed:
-            return []
-        open_files.unnamed.remove(inode)
-        return [inode]
+        return self.open_files.remove(self.handles.pop(number))
 
     def _sign(self, identity: bytes) -> bytes:
         signer = self._signer.copy()

@@ -55,6 +55,26 @@ def runs(txn: Transaction, node: MapNode, start: int, end: int) -> list[tuple[in
     ]
 
 
+def extents(
+    txn: Transaction, node: MapNode, start: int, end: int
+) -> tuple[list[tuple[int, int]], int]:
+    """The stretches of data from `start` on, and how far it looked: one leaf, or up to `end`."""
+    base = 0
+    while node.height:
+        offsets = _offsets(node)
+        index = bisect_right(offsets, start - base) - 1
+        base, node = base + offsets[index], load(txn, node, node.entries[index])
+    end = min(end, base + node.length)
+    found: list[tuple[int, int]] = []
+    for offset, run in runs(txn, node, start - base, end - base):
+        if run.block:
+            low, high = max(base + offset, start), min(base + offset + run.length, end)
+            if found and found[-1][1] == low:
+                low = found.pop()[0]
+            found.append((low, high))
+    return found, end
+
+
 def load_leaves_ahead(txn: Transaction, node: MapNode, offset: int, limit: int) -> None:
     """Load the leaf that holds `offset`, and those after it that lie in the same group."""
     if not node.height:

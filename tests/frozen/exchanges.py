@@ -87,7 +87,7 @@ class Comparison:
             assert isinstance(new, str) and new
         elif name in _STAT_RESULTS:
             self._stat(old, new)
-        elif name == "open":
+        elif name in ("open", "pin"):
             assert new[0] == old[0]
             self._stat(old[1], new[1])
         elif name == "list":

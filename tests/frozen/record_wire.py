@@ -153,6 +153,21 @@ def fs_volume(ask):
     ask("defrag", True)
 
 
+def fs_pins(ask):
+    ask("write_new", b"p", None, b"pinned", 0o600, 5, 6)
+    ask("write_new", b"p", None, b"again")
+    reader, _ = ask("pin", b"p")
+    writer, _ = ask("pin", b"p", None, 2, None, 8192)
+    ask("write", b"", writer, 6, b"!")
+    ask("write", b"", writer, 8, b"?")
+    ask("read", b"", reader, 0, 99)
+    ask("setattr", b"p", None, True, None, None, None, 1 << 20)
+    ask("write", b"", writer, 7, b"?")
+    ask("extents", b"p", None, 0)
+    ask("write", b"p", None, 0, b"P")
+    ask("read", b"", reader, 0, 99)
+
+
 def fs(ask):
     ask("whoami")
     ask("hello", 0)
@@ -173,6 +188,7 @@ def fs(ask):
     ask("format")
     ask("format", True)
     ask("list", b"/")
+    fs_pins(ask)
 
 
 if __name__ == "__main__":

@@ -129,7 +129,10 @@ class Model:
 
     def _link(self, uid, request):
         node = self._find(uid, request.path, follow=False)
-        self._add(uid, request.new_path, node, also=[(node.is_dir, EPERM)])
+        plain = stat.S_ISREG(node.mode) and not node.mode & stat.S_ISUID
+        plain = plain and node.mode & 0o2010 != 0o2010
+        barred = uid not in (1, node.uid) and (not plain or node.denies(uid, 6))
+        self._add(uid, request.new_path, node, also=[(node.is_dir or barred, EPERM)])
 
     @staticmethod
     def _removal_rules(uid, directory, node):

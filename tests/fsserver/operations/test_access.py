@@ -31,6 +31,9 @@ RULES = [
     (fs.Create(b"/7/new", owner=(9, 9)), SUPERUSER),
     (fs.Link(b"/7/public", None, b"/7/new"), OWNER),
     (fs.Link(b"/7/closed/inner", None, b"/8/new"), SUPERUSER),
+    (fs.Link(b"/7/public", None, b"/8/new"), SUPERUSER),
+    (fs.Link(b"/7/private", None, b"/8/new"), SUPERUSER),
+    (fs.Link(b"/7/into-closed", None, b"/8/new"), SUPERUSER),
     (fs.Readlink(b"/7/into-closed"), ANYONE),
     (fs.Unlink(b"/7/public"), OWNER),
     (fs.Rmdir(b"/7/empty"), OWNER),
@@ -42,6 +45,13 @@ RULES = [
     (fs.Open(b"/7/public", None, READ | fs.OpenFlag.TRUNCATE), OWNER),
     (fs.Open(b"/7/new", None, CREATE), OWNER),
     (fs.Open(b"/7/new", None, CREATE, owner=(1, 1)), SUPERUSER),
+    (fs.Pin(b"/7/public"), ANYONE),
+    (fs.Pin(b"/7/private"), OWNER),
+    (fs.Pin(b"/7/closed"), OWNER),
+    (fs.Pin(b"/7/public", None, WRITE), OWNER),
+    (fs.Extents(b"/7/public", None, 0), ANYONE),
+    (fs.Extents(b"/7/private", None, 0), OWNER),
+    (fs.WriteNew(b"/7/new", None, b"x"), OWNER),
     (fs.Stage(b"/7/public"), OWNER),
     (fs.Stage(b"/7/new"), OWNER),
     (fs.Read(b"/7/public", None, 0, 9), ANYONE),
@@ -137,8 +147,16 @@ async def test_a_node_gives_no_more_than_the_mode_does(rig, seven):
     private, closed = [(await eight(fs.Lookup(b"/7/" + n))).node for n in (b"private", b"closed")]
     assert await refusal(eight, fs.Read(b"", private, 0, 9)) == errno.EACCES
     assert await refusal(eight, fs.Lookup(b"inner", closed)) == errno.EACCES
-    await eight(fs.Link(b"", private, b"mine"))
-    assert await refusal(eight, fs.Read(b"mine", None, 0, 9)) == errno.EACCES
+    assert await refusal(eight, fs.Link(b"", private, b"mine")) == errno.EPERM
+
+
+async def test_anothers_file_can_be_linked_only_by_one_who_may_read_and_write_it(rig, seven):
+    eight = await rig.user(8)
+    for mode in (0o644, 0o622, 0o4666, 0o2676):
+        await seven(fs.Setattr(b"public", mode=mode))
+        assert await refusal(eight, fs.Link(b"/7/public", None, b"mine")) == errno.EPERM
+    await seven(fs.Setattr(b"public", mode=0o666))
+    assert (await eight(fs.Link(b"/7/public", None, b"mine"))).links == 2
 
 
 async def test_a_handle_grants_only_what_was_opened_and_only_to_its_login(rig, seven):
@@ -149,6 +167,8 @@ async def test_a_handle_grants_only_what_was_opened_and_only_to_its_login(rig, s
         fs.Replace(b"", handle, b"x"),
         fs.Setattr(b"", handle, size=0),
         fs.Stage(b"", handle),
+        fs.Pin(b"", handle, WRITE),
+        fs.Pin(b"", handle, READ | WRITE),
     ):
         assert await refusal(eight, request) == errno.EBADF
     await eight.put(b"mine", b"")
