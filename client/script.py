@@ -8,9 +8,10 @@ and no text. A line is given out as soon as its end is seen, so a program may wa
 import codecs
 import os
 import re
-import select
 from collections.abc import Iterator
 from typing import NamedTuple
+
+from protocol.host import wait_readable
 
 MAX_LINE_CHARACTERS = 16 << 20
 _READ_BYTES = 256 << 10
@@ -27,6 +28,8 @@ class Line(NamedTuple):
     """Without its line end. Blank lines and comments are lines too."""
     problem: str | None = None
     """Why the line is refused, with its number and the way out."""
+    readable: str = ""
+    """What stands before a byte that could not be read. If that is in a comment, all is well."""
 
 
 def is_blank(text: str) -> bool:
@@ -99,8 +102,9 @@ class ScriptDecoder:
             return Line(number, "", f"line {number} is longer than {limit}: copy it in with put")
         if text.isascii():
             return Line(number, text)
-        if _STRAY.search(text):
-            return Line(number, "", f"line {number} is not valid {self._encoding}: {_WAY_OUT}")
+        if stray := _STRAY.search(text):
+            problem = f"line {number} is not valid {self._encoding}: {_WAY_OUT}"
+            return Line(number, "", problem, text[: stray.start()].lstrip(_BYTE_ORDER_MARK))
         # Scripts that were joined with cat have marks in the middle too.
         return Line(number, text.lstrip(_BYTE_ORDER_MARK))
 
@@ -124,11 +128,11 @@ class ScriptReader:
 
     def at_hand(self) -> bool:
         """Whether `read` would return without waiting."""
-        return bool(select.select([self._descriptor], [], [], 0)[0])
+        return bool(wait_readable([self._descriptor], 0))
 
     def read(self) -> list[Line]:
         """Wait for more bytes, and return the lines that they complete, which may be none."""
-        select.select([self._descriptor], [], [])  # The descriptor may be non-blocking.
+        wait_readable([self._descriptor])  # The descriptor may be non-blocking.
         return self._decoder.feed(os.read(self._descriptor, _READ_BYTES))
 
     def __iter__(self) -> Iterator[Line]:

@@ -11,7 +11,7 @@ from pathlib import Path
 import click
 import uvloop
 
-from client.diskshell.commands import COMMANDS, Shell, execute
+from client.diskshell.commands import COMMANDS, Shell, ends_in_comment, execute
 from client.script import Line, ScriptReader, is_blank
 from protocol import disklink
 from protocol.disk import DEFAULT_PORT
@@ -91,6 +91,8 @@ def _run_all(
 ) -> int:
     status = 0
     for line in lines:
+        if line.problem and ends_in_comment(line.readable):
+            line = Line(line.number, line.readable)
         if is_blank(line.text) and not line.problem:
             continue
         try:
@@ -114,7 +116,7 @@ def _run_all(
         print(answer, flush=True)
         if shell.finished:
             break
-    return status
+    return shell.exit_status or status
 
 
 def _typed_lines() -> Iterator[Line]:

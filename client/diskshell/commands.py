@@ -20,6 +20,9 @@ from protocol.units import SECTOR_BYTES, parse_number
 
 YES = "Yes"
 _WRITE_WORDS = re.compile(r"\s+(\S+)\s+(\S+)\s+(\S+)(?: (.*))?", re.DOTALL)
+_OPERATOR = re.compile("[;&|<]")
+_COMMENT = re.compile(r"(?:^|\s)#.*", re.DOTALL)
+_ONE_COMMAND = "one command a line: use one line each"
 
 
 @dataclass
@@ -28,6 +31,7 @@ class Shell:
     confirm: Callable[[str], bool] | None
     """Asks the user a question. A script has nobody to ask."""
     finished: bool = False
+    exit_status: int = 0
 
 
 _Handler = Callable[..., Awaitable[str]]
@@ -56,7 +60,13 @@ async def execute(shell: Shell, line: str) -> str:
     name = line.split(maxsplit=1)[0]
     rest = line.lstrip()[len(name) :]
     command = _find(name)
+    if command.handler is not _write:
+        rest = _COMMENT.sub("", rest)
     words = rest.split()
+    if words[:1] == ["--help"]:
+        return await _help(shell, name)
+    if command.handler is not _write and _OPERATOR.search(rest):
+        raise ValueError(_ONE_COMMAND)
     if command.handler is _write:
         match = _WRITE_WORDS.fullmatch(rest)
         words = list(match.groups("")) if match else []
@@ -66,9 +76,19 @@ async def execute(shell: Shell, line: str) -> str:
     return await command.handler(shell, *words)
 
 
+def ends_in_comment(line: str) -> bool:
+    """Whether whatever is added to this line would be ignored."""
+    name, *_ = line.split() or [""]
+    if data := re.fullmatch(r"\s*w\s+\S+\s+\S+\s+([0-9]{1,3}) (.*)", line, re.IGNORECASE):
+        return b" #" in data[2].encode(errors="surrogateescape")[int(data[1]) :]
+    return name.lower() != "w" and bool(_COMMENT.search(line))
+
+
 def _find(name: str) -> Command:
     if command := COMMANDS.get(_ALIASES.get(name.lower(), name.lower())):
         return command
+    if _OPERATOR.search(name):
+        raise ValueError(_ONE_COMMAND)
     close = difflib.get_close_matches(name.lower()[:40], COMMANDS, n=1)
     hint = f"did you mean {close[0]}?" if close else "`help` lists them"
     raise ValueError(f"unknown command {printable(name[:40])}; {hint}")
@@ -131,9 +151,10 @@ async def _write(shell: Shell, cylinder: str, sector: str, count: str, text: str
     return YES
 
 
-@_command("E")
-async def _exit(shell: Shell) -> str:
+@_command("E [STATUS]")
+async def _exit(shell: Shell, status: str = "0") -> str:
     """Leave. So do exit and quit."""
+    shell.exit_status = _below(status, 256, "the status")
     shell.finished = True
     return "Bye!"
 
@@ -165,6 +186,9 @@ async def _park(shell: Shell) -> str:
 async def _random(shell: Shell, *words: str) -> str:
     """Run N random reads and writes, and verify them."""
     numbers = [word for word in words if word != "-f"]
+    if unknown := [word for word in numbers if re.match("--?[A-Za-z]", word)]:
+        usage = COMMANDS["random"].usage
+        raise ValueError(f"unknown option {printable(unknown[0][:40])}; usage: {usage}")
     if not 1 <= len(numbers) <= 2:
         raise ValueError(f"usage: {COMMANDS['random'].usage}")
     requests = _below(numbers[0], MAX_REQUESTS + 1, "N")

@@ -81,12 +81,12 @@ async def _run(
 ) -> int:
     session = Shell(await dial(socket), answers, stop_on_error=stop_on_error)
     try:
-        session.uid = await session.link.send(fs.Whoami())
+        session.become(await session.link.send(fs.Whoami()))
         if source is None:
             from client.shell.terminal.prompt import Prompt
 
             await Prompt(session, server).run()
-            return 0
+            return session.exit_status
         pipeline = Pipeline(session, source)
         lone_command = isinstance(source, Typed) and len(source.lines) == 1
         try:
@@ -94,7 +94,7 @@ async def _run(
         finally:
             if not lone_command:
                 _report(pipeline, "command" if isinstance(source, Typed) else "line")
-        return EXIT_FAILED if pipeline.failed else 0
+        return session.exit_status or (EXIT_FAILED if pipeline.failed else 0)
     finally:
         await session.client.close()
 

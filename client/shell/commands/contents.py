@@ -4,20 +4,20 @@ from contextlib import aclosing
 
 from client import streams
 from client.api import insert_request
+from client.shell.engine.redirection import NEW_FILE_MODE, replace
 from client.shell.engine.session import Shell
 from client.shell.engine.steps import Ahead, Content, Step
 from client.shell.language.declaration import command
-from client.shell.language.parser import Options, refuse, to_path
-from client.shell.language.words import Word, unescape
+from client.shell.language.parser import Options
+from client.shell.language.refusals import refuse
+from client.shell.language.words import unescape
 from client.shell.trees.copying import Chunks
 from client.shell.trees.remote import read_file
 from client.shell.trees.window import Failures
 from protocol import fs
-from protocol.framing import MAX_DATA_BYTES
 
 CAT_AHEAD_BYTES = 32 << 10
 """A file up to this size is fetched by a request that is sent ahead; a larger one is streamed."""
-NEW_FILE_MODE = 0o644
 
 _MAKE_IT_FIRST = {"ENOENT": "mk creates a file"}
 
@@ -26,7 +26,7 @@ _MAKE_IT_FIRST = {"ENOENT": "mk creates a file"}
 def cat(shell: Shell, names: list[bytes]) -> Step:
     """Show a file's bytes, and a line end if they lack one.
 
-    On a terminal, control bytes are shown as escapes.
+    On a terminal, control bytes are shown as escapes. After > the bytes go exactly as they are.
     """
 
     def stream() -> Content:
@@ -42,7 +42,7 @@ async def _one_after_another(shell: Shell, names: list[bytes]) -> Chunks:
     line_is_open = False
     with Failures() as failures:
         for name in names:
-            if line_is_open:
+            if line_is_open and not shell.redirected:
                 yield b"\n"
                 line_is_open = False
             try:
@@ -61,7 +61,7 @@ def w(shell: Shell, name: bytes, length: int, data: bytes) -> Step:
     The data is the rest of the line after the one space that follows l, taken literally. l counts
     bytes of UTF-8. Longer data is cut to l; shorter data, or a cut inside a character, is refused.
     """
-    return _replace(shell, fs.Replace(name, None, b""), _cut(data, length))
+    return replace(shell.link, name, _cut(data, length), None)
 
 
 @command("i NAME pos l data", hints=_MAKE_IT_FIRST)
@@ -73,7 +73,7 @@ def i(shell: Shell, name: bytes, position: int, length: int, data: bytes) -> Ste
     return Ahead(insert_request(name, None, position, _cut(data, length)), None, length)
 
 
-@command("d NAME pos l")
+@command("d NAME pos l", dashed="-.*")
 def d(shell: Shell, name: bytes, position: int, length: int) -> Step:
     """Delete l bytes from byte pos, stopping at the end of the file."""
     return Ahead(fs.DeleteRange(name, None, position, length))
@@ -90,41 +90,15 @@ def _cut(data: bytes, length: int) -> bytes:
     return data[:length]
 
 
-def _replace(shell: Shell, request: fs.Replace, data: bytes) -> Step:
-    async def in_parts() -> None:
-        async with streams.replacing(shell.link, request) as writer:
-            await writer.write(data)
-
-    if len(data) > MAX_DATA_BYTES:
-        return in_parts()
-    return Ahead(fs.Replace(request.path, None, data, request.create_mode), None, len(data))
-
-
-@command("echo [-n] [-e] [TEXT...]", usage="echo [-n] [-e] TEXT [> NAME | >> NAME]")
+@command("echo [-n] [-e] [TEXT...]", usage="echo [-n] [-e] TEXT [> NAME | >> NAME]", shows=True)
 def echo(shell: Shell, options: Options, words: list[bytes]) -> Step:
     r"""Show text, or write it to a file with >, or append it with >>.
 
     A missing file is created. -n leaves off the line end, and -e reads escapes such as \n and \xff.
     """
-    arrows = [place for place, word in enumerate(words) if type(word) is Word and word.redirects]
-    if arrows and arrows != [len(words) - 2]:
-        refuse("> or >> comes once, at the end, followed by one name")
-    text = b" ".join(words[:-2] if arrows else words)
+    text = b" ".join(words)
     data = (unescape(text) if "-e" in options else text) + (b"" if "-n" in options else b"\n")
-    if not arrows:
-        return Content(data, exact=True)
-    name = to_path(words[-1], shell.uid)
-    if words[-2] == b">":
-        return _replace(shell, fs.Replace(name, None, b"", NEW_FILE_MODE), data)
-    if len(data) > MAX_DATA_BYTES:
-        refuse(f"one >> appends at most {MAX_DATA_BYTES} bytes, not {len(data)}: use several")
-
-    async def create_and_append() -> None:
-        flags = fs.OpenFlag.WRITE | fs.OpenFlag.CREATE
-        async with streams.opened(shell.link, name, None, flags) as handle:
-            await shell.link.send(fs.Write(b"", handle, None, data))
-
-    return Ahead(fs.Write(name, None, None, data), None, len(data), ("ENOENT",), create_and_append)
+    return Content(data, exact=True)
 
 
 @command("truncate NAME SIZE")
@@ -134,10 +108,13 @@ def truncate(shell: Shell, name: bytes, size: int) -> Step:
     A missing file is created.
     """
 
-    async def create_and_resize() -> None:
-        flags = fs.OpenFlag.WRITE | fs.OpenFlag.CREATE
-        async with streams.opened(shell.link, name, None, flags):
+    async def create() -> None:
+        request = fs.WriteNew(name, None, b"", NEW_FILE_MODE)
+        try:
+            async with streams.replacing(shell.link, request) as writer:
+                await writer.write(streams.Hole(size))
+        except FileExistsError:  # Another client has just made it.
             await shell.link.send(resize)
 
     resize = fs.Setattr(name, size=size)
-    return Ahead(resize, instead_on=("ENOENT",), instead=create_and_resize)
+    return Ahead(resize, instead_on=("ENOENT",), instead=create)

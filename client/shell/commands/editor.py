@@ -1,6 +1,7 @@
 """Contents: edit a file with the user's editor. What was typed is never lost."""
 
 import asyncio
+import contextlib
 import errno
 import os
 import shlex
@@ -8,13 +9,14 @@ import shutil
 import subprocess
 import tempfile
 
+from client import streams
 from client.api import decode
-from client.shell.commands.contents import NEW_FILE_MODE
+from client.shell.engine.redirection import NEW_FILE_MODE
 from client.shell.engine.session import Shell
 from client.shell.language.declaration import command
-from client.shell.language.parser import refuse
-from client.shell.trees import local, remote
-from client.shell.trees.walk import find_stat, last_name
+from client.shell.language.refusals import refuse
+from client.shell.trees import local
+from client.shell.trees.walk import find_stat, identity, last_name
 from protocol import fs
 from protocol.errors import error_message
 
@@ -28,17 +30,26 @@ async def edit(shell: Shell, name: bytes) -> None:
     """
     editor = _choose_editor(shell)
     await shell.settle()
-    before = await find_stat(shell.link, name)
-    await (await shell.client.stage(name)).close()  # Be refused now, and not after the typing.
+    async with contextlib.AsyncExitStack() as held:
+        try:
+            request = fs.Pin(name, None, (fs.OpenFlag.READ | fs.OpenFlag.WRITE).value)
+            pin = await held.enter_async_context(streams.pinned(shell.link, request))
+        except FileNotFoundError:
+            pin = None
+            await (await shell.client.stage(name)).close()  # Be refused now, not after the typing.
+        await _edit_draft(shell, editor, name, pin)
+
+
+async def _edit_draft(shell: Shell, editor: str, name: bytes, pin: streams.Pinned | None) -> None:
     folder = tempfile.mkdtemp(prefix="platterfs-edit-")
     draft = os.path.join(os.fsencode(folder), last_name(name) or b"file")
     try:
-        if before:
-            await local.write_file(draft, 0o600, remote.read_file(shell.link, name), follow=False)
+        if pin:
+            await local.write_file(draft, 0o600, streams.read_pieces(shell.link, pin), follow=False)
             os.utime(draft, ns=(0, 0))  # So that any saving shows, however coarse the clock.
         await _run_editor(shell, editor, draft)
         if _was_written(draft):
-            await _save(shell, name, before, draft)
+            await _save(shell, name, pin, draft)
             os.unlink(draft)
     except OSError as error:
         if not _was_written(draft):
@@ -78,12 +89,22 @@ async def _run_editor(shell: Shell, editor: str, draft: bytes) -> None:
         raise OSError(errno.ECANCELED, f"{editor} ended with status {status}; nothing was saved")
 
 
-async def _save(shell: Shell, name: bytes, before: fs.Stat | None, draft: bytes) -> None:
-    def version(stat: fs.Stat | None) -> object:
-        return stat and (stat.inode, stat.generation, stat.mtime_ns, stat.size)
+async def _save(shell: Shell, name: bytes, pin: streams.Pinned | None, draft: bytes) -> None:
+    """The pin refuses the save if the bytes have changed. It does not see a change of name."""
+    overtaken = OSError(errno.EBUSY, "someone else changed it while you were editing", name)
 
-    if version(await find_stat(shell.link, name)) != version(before):
-        raise OSError(errno.EBUSY, "someone else changed it while you were editing", name)
-    replace = fs.Replace(name, None, b"", NEW_FILE_MODE)
-    await remote.write_file(shell.link, replace, local.read_file(draft))
+    async def check_name() -> None:
+        stat = await find_stat(shell.link, name)
+        if pin and not (stat and identity(stat) == identity(pin.stat)):
+            raise overtaken
+
+    request = (
+        fs.Replace(b"", pin.handle, b"") if pin else fs.WriteNew(name, None, b"", NEW_FILE_MODE)
+    )
+    await check_name()
+    try:
+        await streams.write_file(shell.link, request, local.read_file(draft))
+    except OSError as error:
+        raise (overtaken if error.errno in (errno.EBUSY, errno.EEXIST) else error) from None
+    await check_name()
     await shell.client.sync()

@@ -8,7 +8,8 @@ from client.shell.language.declaration import command
 from client.shell.language.parser import Options
 from client.shell.trees import remote
 from client.shell.trees.copying import Chunks
-from client.shell.trees.walk import lookup
+from client.streams import read_chunks
+from protocol import fs
 from protocol.hexdump import hexdump
 
 DEFAULT_LINES = 10
@@ -36,23 +37,33 @@ def head(shell: Shell, options: Options, name: bytes) -> Step:
 
 
 @command("tail [-n COUNT] [-c SIZE] NAME", read_only=True)
-async def tail(shell: Shell, options: Options, name: bytes) -> Step:
+def tail(shell: Shell, options: Options, name: bytes) -> Step:
     """Show a file's last 10 lines, or COUNT lines, or SIZE bytes."""
-    size = (await lookup(shell.link, name)).size
-    if "-c" in options:
-        start = max(size - options["-c"], 0)
-    else:
-        start = await _start_of_last_lines(shell, name, size, options.get("-n", DEFAULT_LINES))
-    return Content(remote.read_file(shell.link, name, start, size - start))
+
+    async def last_part() -> Chunks:
+        async with remote.pinned_file(shell.link, name) as (handle, stat):
+            if "-c" in options:
+                start = max(stat.size - options["-c"], 0)
+            else:
+                count = options.get("-n", DEFAULT_LINES)
+                start = await _start_of_last_lines(shell, handle, stat.size, count)
+            async with aclosing(
+                read_chunks(shell.link, handle, start, stat.size - start)
+            ) as chunks:
+                async for chunk in chunks:
+                    yield chunk
+
+    return Content(last_part())
 
 
-async def _start_of_last_lines(shell: Shell, name: bytes, size: int, left: int) -> int:
+async def _start_of_last_lines(shell: Shell, handle: int, size: int, left: int) -> int:
     if not left:
         return size
     end = size - 1  # A line end as the very last byte starts no line.
     while end > 0:
         start = max(end - _TAIL_STEP_BYTES, 0)
-        before, *lines = (await shell.client.read(name, start, end - start)).rsplit(b"\n", left)
+        data = await shell.link.send(fs.Read(b"", handle, start, end - start))
+        before, *lines = data.rsplit(b"\n", left)
         left -= len(lines)
         if not left:
             return start + len(before) + 1

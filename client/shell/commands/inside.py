@@ -11,7 +11,7 @@ from client.api import decode
 from client.shell.engine.session import Shell
 from client.shell.engine.steps import Answered, Shown, Step
 from client.shell.language.declaration import command
-from client.shell.language.parser import to_number
+from client.shell.language.operands import to_number
 from client.streams import send_and_forget
 from protocol.schema import Request
 
@@ -76,6 +76,7 @@ async def explain(shell: Shell, line: bytes) -> Step:
     from client.shell.views.explanation import show_explanation
     from protocol import views
 
+    shell.measuring = True
     await shell.settle()
     try:
         await shell.link.send(views.ExplainBegin())
@@ -97,9 +98,10 @@ async def top(shell: Shell) -> Step:
     from protocol import views
     from protocol.ink import Ink
 
+    shell.measuring = True
     await shell.settle()
     view = await shell.link.send(views.Activity())
-    if shell.json or not (shell.source.has_person and shell.answers.sink.is_terminal):
+    if not (shell.source.has_person and shell.to_terminal):
         return _shown(shell, view, lambda ink: show_activity(view, None, [], ink))
     from client.shell.views.live import watch
 
@@ -133,7 +135,7 @@ async def scrub(shell: Shell) -> Step:
     report = _shown(shell, view, lambda ink: show_scrub(view, ink))
     if not (verdict := scrub_verdict(view)):
         return report
-    if not shell.json:
+    if not (shell.json or shell.redirected):
         await shell.show(report)
     raise DamageFound(verdict, view)
 

@@ -2,87 +2,111 @@
 
 import errno
 import fnmatch
-import functools
 import stat as modes
 import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
-from typing import NamedTuple
 
 from client.api import decode
+from client.listing import list_pages
 from client.shell.engine.answers import harmless
 from client.shell.engine.session import Shell
 from client.shell.engine.steps import Rows, Shown, Step
+from client.shell.entries import TYPES, Entry, entry_value, long_line, painted, space
 from client.shell.language.declaration import command
-from client.shell.language.parser import Options, refuse
-from client.shell.trees.walk import Visit, is_directory, last_name, lookup, walk
+from client.shell.language.parser import Options
+from client.shell.language.refusals import refuse
+from client.shell.trees.walk import Visit, is_directory, last_name, lookup, walk, walk_all
 from client.shell.trees.window import Failures
-from client.streams import list_pages
 from protocol import fs
 
-_TYPES = {
-    modes.S_IFREG: "file",
-    modes.S_IFDIR: "directory",
-    modes.S_IFLNK: "symlink",
-    modes.S_IFIFO: "fifo",
-    modes.S_IFSOCK: "socket",
-    modes.S_IFCHR: "character device",
-    modes.S_IFBLK: "block device",
-}
 _FIND_TYPES = {b"f": modes.S_IFREG, b"d": modes.S_IFDIR, b"l": modes.S_IFLNK}
-_COLOURS = {modes.S_IFDIR: "1;34", modes.S_IFLNK: "36"}
 _NS = 10**9
 
 
-class _Entry(NamedTuple):
-    name: bytes
-    kind: int
-    stat: fs.Stat | None
-    target: bytes | None = None
-
-
-@command("ls [-l] [-1] [-a] [PATH...]", read_only=True)
+@command(
+    "ls [-l] [-1] [-a] [-A] [-h] [-i] [-R] [-d] [-t] [-S] [-r] [PATH...]",
+    aliases=("ll",),
+    read_only=True,
+)
 def ls(shell: Shell, options: Options, paths: list[bytes]) -> Step:
     """List a directory by name: mode, owner, size, time and name.
 
-    -l is the default, and -1 shows names only. -a includes names that start with a dot. The size
-    of a directory is its number of entries. With several paths, each name is shown with its path.
+    -l is the default, and -1 shows names only. -a or -A includes names that start with a dot. -h
+    gives sizes in units, and -i inode numbers. -R lists all that is below too, and -d a directory
+    itself. -t puts the newest first, -S the largest, and -r reverses the order. The size of a
+    directory is its number of entries. With several paths, each name is shown with its path.
     """
     long, colour = "-1" not in options or "-l" in options, shell.colour
 
-    async def entries() -> AsyncGenerator[_Entry, None]:
+    async def entries() -> AsyncGenerator[Entry, None]:
         with Failures() as failures:
             for path in paths or [b"."]:
                 prefix = path.rstrip(b"/") + b"/" if len(paths) > 1 else b""
                 try:
-                    async with aclosing(_list(shell, path, prefix, long, "-a" in options)) as found:
+                    async with aclosing(_list(shell, path, prefix, options, failures)) as found:
                         async for entry in found:
                             yield entry
                 except OSError as error:
                     failures.add(error)
 
-    if long:
-        return Rows(entries(), lambda entry: _long_line(entry, colour), _entry_value)
+    def line(entry: Entry) -> str:
+        number = f"{entry.stat.inode if entry.stat else '?':>8} " if "-i" in options else ""
+        if long:
+            return number + long_line(entry, colour, with_unit="-h" in options)
+        return number + painted(entry.name, entry.kind, colour)
+
+    rows = (
+        entries() if options.keys().isdisjoint(("-t", "-S", "-r")) else _sorted(entries(), options)
+    )
     return Rows(
-        entries(),
-        lambda entry: _painted(entry.name, entry.kind, colour),
-        lambda entry: decode(entry.name),
+        rows, line, entry_value if long or "-i" in options else lambda one: decode(one.name)
     )
 
 
 async def _list(
-    shell: Shell, path: bytes, prefix: bytes, long: bool, hidden_too: bool
-) -> AsyncGenerator[_Entry, None]:
+    shell: Shell, path: bytes, prefix: bytes, options: Options, failures: Failures
+) -> AsyncGenerator[Entry, None]:
+    dotted = "-a" in options or "-A" in options
     stat = await lookup(shell.link, path, follow=False)
-    if not (modes.S_ISDIR(stat.mode) or await is_directory(shell.link, path)):
-        yield _Entry(path, modes.S_IFMT(stat.mode), stat, await _target(shell, stat))
-        return
-    async with aclosing(list_pages(shell.link, path, stat=long)) as pages:
-        async for page in pages:
-            for name, _, kind, known in page:
-                if hidden_too or not name.startswith(b"."):
-                    target = await _target(shell, known) if kind == modes.S_IFLNK else None
-                    yield _Entry(prefix + name, kind, known, target)
+    if "-d" in options or not (modes.S_ISDIR(stat.mode) or await is_directory(shell.link, path)):
+        yield Entry(path, modes.S_IFMT(stat.mode), stat, await _target(shell, stat))
+    elif "-R" in options:
+        async with aclosing(walk(shell.link, path, failures, follow=True, dotted=dotted)) as visits:
+            async for visit in visits:
+                if visit.depth and not visit.leaving:
+                    name, stat = prefix + visit.path[len(path) :].lstrip(b"/"), visit.stat
+                    yield Entry(name, modes.S_IFMT(stat.mode), stat, await _target(shell, stat))
+    else:
+        wants_stat = "-1" not in options or not options.keys().isdisjoint(("-l", "-i", "-t", "-S"))
+        async with aclosing(list_pages(shell.link, path, stat=wants_stat)) as pages:
+            async for page in pages:
+                for name, _, kind, known in page:
+                    if dotted or not name.startswith(b"."):
+                        target = await _target(shell, known) if kind == modes.S_IFLNK else None
+                        yield Entry(prefix + name, kind, known, target)
+
+
+async def _sorted(
+    entries: AsyncGenerator[Entry, None], options: Options
+) -> AsyncGenerator[Entry, None]:
+    """All of them as one list, which has to be in memory. A failure comes after it."""
+
+    def rank(entry: Entry) -> int:
+        if entry.stat is None or not ("-S" in options or "-t" in options):
+            return 0
+        return -(entry.stat.size if "-S" in options else entry.stat.mtime_ns)
+
+    found = []
+    with Failures() as failures:
+        try:
+            async for entry in entries:
+                found.append(entry)
+        except OSError as error:
+            failures.add(error)
+        found.sort(key=rank)
+        for entry in reversed(found) if "-r" in options else found:
+            yield entry
 
 
 async def _target(shell: Shell, stat: fs.Stat | None) -> bytes | None:
@@ -97,41 +121,11 @@ async def _target(shell: Shell, stat: fs.Stat | None) -> bytes | None:
     return target
 
 
-def _painted(name: bytes, kind: int, colour: bool) -> str:
-    text = harmless(name)
-    return f"\x1b[{_COLOURS[kind]}m{text}\x1b[0m" if colour and kind in _COLOURS else text
-
-
-def _long_line(entry: _Entry, colour: bool) -> str:
-    stat, name = entry.stat, _painted(entry.name, entry.kind, colour)
-    if stat is None:
-        return f"{modes.filemode(entry.kind)[0]}{'?' * 9} {'?':>5} {'?':>10} {'?':16} {name}"
-    arrow = "" if entry.target is None else f" -> {harmless(entry.target)}"
-    when = _minute(stat.mtime_ns // (60 * _NS))
-    return f"{modes.filemode(stat.mode)} {stat.uid:>5} {stat.size:>10} {when} {name}{arrow}"
-
-
-@functools.lru_cache(maxsize=256)
-def _minute(minutes: int) -> str:
-    return time.strftime("%Y-%m-%d %H:%M", time.localtime(60 * minutes))
-
-
-def _entry_value(entry: _Entry) -> dict[str, object]:
-    value: dict[str, object] = {"name": decode(entry.name), "type": _TYPES.get(entry.kind)}
-    if entry.target is not None:
-        value["target"] = decode(entry.target)
-    if entry.stat is not None:
-        value |= entry.stat._asdict()
-        value["mode"] = modes.S_IMODE(entry.stat.mode)
-        del value["node"]
-    return value
-
-
 @command("stat PATH", read_only=True)
 async def stat_file(shell: Shell, path: bytes) -> Step:
     """Show all that is known of a file, or of a symbolic link itself."""
     stat = await lookup(shell.link, path, follow=False)
-    value = _entry_value(_Entry(path, modes.S_IFMT(stat.mode), stat, await _target(shell, stat)))
+    value = entry_value(Entry(path, modes.S_IFMT(stat.mode), stat, await _target(shell, stat)))
     lines = []
     for name, figure in value.items():
         if name == "mode":
@@ -149,13 +143,9 @@ def _moment(time_ns: int) -> str:
 
 async def _visits(shell: Shell, paths: list[bytes]) -> AsyncGenerator[Visit, None]:
     with Failures() as failures:
-        for path in paths or [b"."]:
-            try:
-                async with aclosing(walk(shell.link, path, failures)) as visits:
-                    async for visit in visits:
-                        yield visit
-            except OSError as error:
-                failures.add(error)
+        async with aclosing(walk_all(shell.link, paths or [b"."], failures)) as visits:
+            async for visit in visits:
+                yield visit
 
 
 @command("tree [-a] [PATH]", read_only=True)
@@ -178,11 +168,11 @@ def tree(shell: Shell, options: Options, path: bytes | None) -> Step:
     def line(row: tuple[str, Visit, bytes | None]) -> str:
         drawing, visit, target = row
         arrow = "" if target is None else f" -> {harmless(target)}"
-        return drawing + _painted(visit.name, modes.S_IFMT(visit.stat.mode), colour) + arrow
+        return drawing + painted(visit.name, modes.S_IFMT(visit.stat.mode), colour) + arrow
 
     def value(row: tuple[str, Visit, bytes | None]) -> object:
         visit = row[1]
-        return {"path": decode(visit.path), "type": _TYPES.get(modes.S_IFMT(visit.stat.mode))}
+        return {"path": decode(visit.path), "type": TYPES.get(modes.S_IFMT(visit.stat.mode))}
 
     return Rows(branches(), line, value)
 
@@ -242,11 +232,3 @@ def du(shell: Shell, options: Options, paths: list[bytes]) -> Step:
         lambda row: f"{space(row[0], '-h' in options)}\t{harmless(row[1])}",
         lambda row: {"path": decode(row[1]), "used_bytes": row[0]},
     )
-
-
-def space(size_bytes: int, with_unit: bool) -> str:
-    """As du and df show it: in KiB rounded up, or with a unit."""
-    if not with_unit:
-        return str(-(-size_bytes // 1024))
-    power = min(max(size_bytes.bit_length() - 1, 0) // 10, 4)
-    return f"{size_bytes / 1024**power:.1f}{' KMGT'[power]}" if power else str(size_bytes)

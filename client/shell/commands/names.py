@@ -1,18 +1,32 @@
 """Names: make, remove and move them, and go among them."""
 
+import asyncio
 import errno
 import posixpath
-from contextlib import aclosing
-from stat import S_IFDIR, S_IFLNK, S_ISDIR
+from contextlib import aclosing, suppress
+from stat import S_IFDIR, S_IFLNK, S_ISDIR, S_ISLNK
 
 from client.api import decode
 from client.shell.engine.answers import harmless
+from client.shell.engine.patterns import LEADS_NOWHERE
+from client.shell.engine.redirection import NEW_FILE_MODE
 from client.shell.engine.session import Shell
 from client.shell.engine.steps import YES_AT_ONCE, Ahead, Shown, Step
 from client.shell.language.declaration import command
-from client.shell.language.parser import Options, home, refuse
-from client.shell.trees.walk import destinations, is_directory, last_name, lookup, walk
-from client.shell.trees.window import Failures, Window
+from client.shell.language.operands import home
+from client.shell.language.parser import Options
+from client.shell.language.refusals import refuse
+from client.shell.language.words import Word
+from client.shell.trees.walk import (
+    destinations,
+    is_directory,
+    last_name,
+    leads_to,
+    lookup,
+    walk,
+)
+from client.shell.trees.window import MAX_REQUESTS, Failures, Window
+from client.streams import to_stat
 from protocol import fs
 from protocol.errors import printable
 
@@ -72,32 +86,36 @@ def each_name(shell: Shell, requests: list[tuple[object, ...]]) -> Step:
     return Ahead(requests[0]) if len(requests) == 1 else send_all()
 
 
-@command("touch NAME...")
-async def touch(shell: Shell, names: list[bytes]) -> None:
-    """Set files' times to now, creating any that are missing."""
+@command("touch [-c] NAME...")
+async def touch(shell: Shell, options: Options, names: list[bytes]) -> None:
+    """Set files' times to now, creating any that are missing. With -c, create none."""
     with Failures() as failures:
         for name in names:
             try:
                 try:
                     await shell.client.utime(name)
                 except FileNotFoundError:
-                    await shell.link.send(fs.Create(name))
+                    if "-c" not in options:
+                        with suppress(FileExistsError):  # Another client has just made it.
+                            await shell.link.send(fs.WriteNew(name, None, b"", NEW_FILE_MODE))
             except OSError as error:
                 failures.add(error)
 
 
-@command("rm [-r] [-f] NAME...", hints={"EISDIR": "use rmdir, or rm -r"})
+@command("rm [-r] [-R] [-f] NAME...", hints={"EISDIR": "use rmdir, or rm -r"})
 def rm(shell: Shell, options: Options, names: list[bytes]) -> Step:
     """Remove files.
 
-    With -r, directories too, with all that they hold. With -f, a missing name is no failure.
+    With -r or -R, directories too, with all that they hold. With -f, a missing name is no failure.
     """
     if not options:
         return each_name(shell, [fs.Unlink(name) for name in names])
+    trees = "-r" in options or "-R" in options
+    _note_moving(shell, names)
     for name in names:
-        if "-r" in options and not last_name(name):
+        if trees and not last_name(name):
             refuse(f"{printable(name)}: rm -r needs the directory's own name; * names all in it")
-    return _remove(shell, names, "-r" in options, (errno.ENOENT,) if "-f" in options else ())
+    return _remove(shell, names, trees, (errno.ENOENT,) if "-f" in options else ())
 
 
 async def _remove(shell: Shell, names: list[bytes], trees: bool, ignored: tuple[int, ...]) -> None:
@@ -154,6 +172,7 @@ def rmdir(shell: Shell, names: list[bytes]) -> Step:
     Removing your own working directory, by name or as a dot, moves you to its parent.
     """
     dots = [name for name in names if name.rstrip(b"/") == b"."]
+    _note_moving(shell, names)
 
     async def remove_all() -> None:
         here = await shell.link.send(fs.Getcwd()) if dots else b""
@@ -167,11 +186,40 @@ def rmdir(shell: Shell, names: list[bytes]) -> Step:
     return Ahead(fs.Rmdir(names[0])) if len(names) == 1 and not dots else remove_all()
 
 
-@command("mv NAME... TARGET")
-async def mv(shell: Shell, names: list[bytes], target: bytes) -> Step:
-    """Rename a file or directory, or move several into the directory TARGET."""
+def _note_moving(shell: Shell, names: list[bytes]) -> None:
+    """The working directory can move only if one of these is the name of it, or of one above."""
+    on_the_way = (shell.directory or b"").split(b"/")
+    shell.may_have_moved |= any(last_name(name) in on_the_way for name in names)
+
+
+@command("mv [-f] [-n] NAME... TARGET")
+async def mv(shell: Shell, options: Options, names: list[bytes], target: bytes) -> Step:
+    """Rename a file or directory, or move several into the directory TARGET.
+
+    A file in the way is replaced, as -f asks. With -n it stays, and that move fails.
+    """
+    _note_moving(shell, names)
     moves = await destinations(shell.link, names, target)
-    return each_name(shell, [fs.Rename(name, None, new_name) for name, new_name in moves])
+    replace = "-n" not in options
+    if replace:
+        await _refuse_links_onto_their_targets(shell, moves)
+    return each_name(shell, [fs.Rename(name, None, new, None, replace) for name, new in moves])
+
+
+async def _refuse_links_onto_their_targets(shell: Shell, moves: list[tuple[bytes, bytes]]) -> None:
+    """The file would be replaced by a symbolic link to itself, and so be lost."""
+    for start in range(0, len(moves), MAX_REQUESTS):
+        some = moves[start : start + MAX_REQUESTS]
+        replies = [shell.link.send(fs.Lookup(new, follow=False)) for _, new in some]
+        found = await asyncio.gather(*replies, return_exceptions=True)
+        for (name, new), fields in zip(some, found, strict=True):
+            if isinstance(fields, BaseException):
+                if not (isinstance(fields, OSError) and fields.errno in LEADS_NOWHERE):
+                    raise fields
+            elif await leads_to(shell.link, name, to_stat(fields)) and S_ISLNK(
+                (await lookup(shell.link, name, follow=False)).mode
+            ):
+                refuse(f"{printable(name)} and {printable(new)} are the same file")
 
 
 @command("ln [-s] TARGET... NAME")
@@ -187,13 +235,31 @@ async def ln(shell: Shell, options: Options, targets: list[bytes], name: bytes) 
     return each_name(shell, [fs.Link(old, None, new) for old, new in links])
 
 
-@command("cd [DIR]", read_only=True)
+@command("cd [DIR]", usage="cd [DIR | -]", read_only=True, shows=False)
 def cd(shell: Shell, directory: bytes | None) -> Step:
-    """Change the working directory; with no argument, go home."""
-    return Ahead(fs.Chdir(directory or home(shell.uid)), lambda _: YES_AT_ONCE)
+    """Change the working directory; with no argument go home, and with - go back."""
+
+    def arrive(path: bytes | None) -> Shown:
+        shell.previous_directory, shell.directory = shell.directory, path
+        return YES_AT_ONCE
+
+    def go(path: bytes) -> Step:
+        return Ahead(fs.Chdir(path), arrive, then=fs.Getcwd())
+
+    async def go_back() -> Step:
+        return go(shell.previous_directory or refuse("there is no earlier directory to go back to"))
+
+    if directory == b"-" and not (isinstance(directory, Word) and directory.quoted):
+        return go_back()
+    return go(directory or home(shell.uid))
 
 
 @command("pwd", read_only=True)
 def pwd(shell: Shell) -> Step:
     """Show the working directory."""
-    return Ahead(fs.Getcwd(), lambda path: Shown(decode(path), harmless(path)))
+
+    def show(path: bytes) -> Shown:
+        shell.directory = path
+        return Shown(decode(path), harmless(path))
+
+    return Ahead(fs.Getcwd(), show)

@@ -7,20 +7,25 @@ import textwrap
 import time
 
 from client.api import decode
+from client.hostfiles import on_host
+from client.shell.engine.answers import harmless
 from client.shell.engine.pipeline import Pipeline, name_lines
 from client.shell.engine.session import Shell
 from client.shell.engine.sources import Script, open_script
 from client.shell.engine.steps import Answered, Shown, Step
+from client.shell.engine.withholding import may_hold_password
+from client.shell.glossary import TERMS, find_term
 from client.shell.language.declaration import Command, all_commands, command, find_command
-from client.shell.language.parser import refuse_unknown
-from client.shell.trees.local import on_host
+from client.shell.language.refusals import refuse_unknown
 
 _FIRST_HEADINGS = ("Names", "Contents", "Listings", "Copies", "Users", "The volume")
 _MAX_WIDTH = 80
 _USAGE_WIDTH = 26
+_CLEAR_SCREEN = "\x1b[H\x1b[2J"
 _FOOTER = (
-    "A NAME is a path, and may hold ~, * and ?; quotes turn those off. Yes means that the change"
-    " is on the disk. help COMMAND says more."
+    "Type one command a line. A NAME is a path, and may hold ~, * and ?; quotes turn those off."
+    " > NAME sends what a command shows to a file. Yes means that the change is on the disk."
+    " help COMMAND says more, and help glossary lists the terms that help explains."
 )
 
 
@@ -31,12 +36,18 @@ def commands_by_heading() -> dict[str, list[Command]]:
     return groups
 
 
-@command("help [COMMAND]", aliases=("?",), read_only=True)
-def show_help(shell: Shell, name: bytes | None) -> Step:
-    """List the commands, or explain one."""
+@command("help [COMMAND] [WORD]", usage="help [COMMAND | TERM]", aliases=("?",), read_only=True)
+def show_help(shell: Shell, name: bytes | None, second: bytes | None) -> Step:
+    """List the commands, or explain one, or a term such as inode."""
     width = min(shutil.get_terminal_size().columns, _MAX_WIDTH) - 1
     if name is not None:
-        declared = find_command(decode(name)) or refuse_unknown(decode(name))
+        topic = decode(b" ".join([name, second] if second else [name]))
+        if topic.lower() in ("glossary", "terms"):
+            return Shown(list(TERMS), textwrap.fill(", ".join(TERMS), max(width, _USAGE_WIDTH)))
+        if not find_command(topic) and (term := find_term(topic)):
+            text = textwrap.fill(TERMS[term], max(width, _USAGE_WIDTH))
+            return Shown({"term": term, "help": TERMS[term]}, f"{term}\n\n{text}")
+        declared = find_command(topic) or refuse_unknown(topic)
         paragraphs = declared.paragraphs
         if declared.aliases:
             paragraphs.append(f"Also: {', '.join(declared.aliases)}.")
@@ -96,8 +107,23 @@ async def time_command(shell: Shell, line: bytes) -> Step:
     return Shown({"result": result, "seconds": seconds}, f"time: {seconds:.6f} s")
 
 
-@command("e", aliases=("exit", "quit"), read_only=True)
-async def leave(shell: Shell) -> Step:
-    """Leave the shell."""
-    shell.leaving = True
+@command("history [COUNT]", read_only=True)
+async def history(shell: Shell, count: int | None) -> Step:
+    """Show the commands so far, or the last COUNT. At the prompt, earlier sessions count too."""
+    numbered = list(enumerate((one for one in shell.history if not may_hold_password(one)), 1))
+    numbered = numbered if count is None else numbered[max(len(numbered) - count, 0) :]
+    text = "\n".join(f"{number:5}  {harmless(line)}" for number, line in numbered)
+    return Shown([line for _, line in numbered], text)
+
+
+@command("clear", read_only=True, shows=False)
+def clear(shell: Shell) -> Step:
+    """Clear the screen."""
+    return Shown(None, _CLEAR_SCREEN if shell.to_terminal else "")
+
+
+@command("e [STATUS]", aliases=("exit", "quit"), read_only=True, shows=False)
+async def leave(shell: Shell, status: int | None) -> Step:
+    """Leave the shell, with that exit status unless it is 0."""
+    shell.leaving, shell.exit_status = True, min(status or 0, 255)
     return Shown("Bye!", "Bye!")

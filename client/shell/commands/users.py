@@ -1,27 +1,18 @@
-"""Users: logins, passwords, owners and permissions."""
+"""Users: logins and passwords."""
 
-import errno
 import os
-import re
 
 from client.api import encode
-from client.shell.commands.names import each_name
-from client.shell.engine.patterns import expand
 from client.shell.engine.session import Shell
+from client.shell.engine.sources import PASSWORD_VARIABLE
 from client.shell.engine.steps import YES_AT_ONCE, Ahead, Shown, Step
 from client.shell.language.declaration import command
-from client.shell.language.parser import refuse, to_number
-from client.shell.trees.walk import find_stat
+from client.shell.language.refusals import refuse
 from protocol import fs
-from protocol.errors import printable
-
-PASSWORD_VARIABLE = "PLATTERFS_PASSWORD"
-MAX_OWNER_ID = (1 << 32) - 1
-
-_SETTING = re.compile(rb"[012]|[0-7]{3,4}")
+from protocol.host import ENOKEY
 
 
-@command("login WORD...", usage="login UID")
+@command("login WORD...", usage="login UID", dashed="-.*")
 async def login(shell: Shell, words: list[bytes]) -> None:
     """Become a user, and go home. The first login creates the account and its home.
 
@@ -35,11 +26,11 @@ async def log_in(shell: Shell, uid: int) -> None:
     try:
         await shell.link.send(fs.Login(uid))
     except OSError as error:
-        if error.errno != errno.ENOKEY:
+        if error.errno != ENOKEY:
             raise
         password = os.environ.get(PASSWORD_VARIABLE) or await _ask(shell, "Password: ")
         await shell.link.send(fs.Login(uid, _checked(password)))
-    shell.uid = uid
+    shell.become(uid)
 
 
 @command("logout")
@@ -47,7 +38,7 @@ async def logout(shell: Shell) -> Step:
     """Log out. Nothing but login works until the next one."""
     await shell.settle()
     await shell.link.send(fs.Logout())
-    shell.uid = None
+    shell.become(None)
     return YES_AT_ONCE
 
 
@@ -57,7 +48,7 @@ def whoami(shell: Shell) -> Step:
     return Ahead(fs.Whoami(), lambda uid: Shown(uid, "logged out" if uid is None else str(uid)))
 
 
-@command("passwd [WORD...]", usage="passwd [UID]")
+@command("passwd [WORD...]", usage="passwd [UID]", dashed="-.*")
 async def passwd(shell: Shell, words: list[bytes]) -> None:
     """Set your password or, as the superuser, anyone's. An empty one removes it.
 
@@ -91,47 +82,3 @@ def _checked(password: str) -> bytes:
     if len(encoded := encode(password)) > fs.MAX_PASSWORD_BYTES:
         refuse(f"a password has at most {fs.MAX_PASSWORD_BYTES} bytes")
     return encoded
-
-
-@command("chmod PATH PATH...", usage="chmod NAME LEVEL | chmod MODE NAME", expand=False)
-async def chmod(shell: Shell, first: bytes, others: list[bytes]) -> Step:
-    """Set what others may do, by a level or by an octal mode of 3 or 4 digits.
-
-    Level 0 allows them nothing, 1 reading, and 2 writing too. The level or mode may stand on either
-    side of the name. If both words could be the name, it is the one that exists.
-    """
-    words = [first, *others]
-    setting = words.pop(await _place_of_setting(shell, first, others[-1]))
-    names = [name for word in words for name in await expand(shell.link, word)]
-    if len(setting) == 1:
-        return each_name(shell, [fs.SetLevel(name, None, int(setting)) for name in names])
-    return each_name(shell, [fs.Setattr(name, mode=int(setting, 8)) for name in names])
-
-
-async def _place_of_setting(shell: Shell, first: bytes, last: bytes) -> int:
-    if not _SETTING.fullmatch(first):
-        if not _SETTING.fullmatch(last):
-            refuse("give a level (0, 1 or 2) or an octal mode of 3 or 4 digits, such as 644")
-        return -1
-    if not _SETTING.fullmatch(last) or first == last:
-        return 0
-    first_exists, last_exists = [
-        await find_stat(shell.link, word, follow=False) is not None for word in (first, last)
-    ]
-    one, other = printable(first), printable(last)
-    if first_exists and last_exists:
-        refuse(f"both {one} and {other} exist: write the name as ./{one} or ./{other}")
-    if not (first_exists or last_exists):
-        raise OSError(errno.ENOENT, f"neither {one} nor {other} exists")
-    return -1 if first_exists else 0
-
-
-@command("chown OWNER NAME...", usage="chown UID[:GID] NAME...")
-def chown(shell: Shell, owner: bytes, names: list[bytes]) -> Step:
-    """Give files to another user or group. :GID alone changes only the group."""
-    user, colon, group = owner.partition(b":")
-    uid = to_number(user, "UID") if user or not colon else None
-    gid = to_number(group, "GID") if colon else None
-    if not (uid is None or 1 <= uid <= fs.MAX_UID) or (gid or 0) > MAX_OWNER_ID:
-        refuse(f"a user is a number from 1 to {fs.MAX_UID}, and a group at most {MAX_OWNER_ID}")
-    return each_name(shell, [fs.Setattr(name, uid=uid, gid=gid) for name in names])

@@ -2,11 +2,12 @@
 
 import errno
 
-from client.shell.commands.listings import space
 from client.shell.engine.session import Shell
 from client.shell.engine.steps import YES_AT_ONCE, Ahead, Shown, Step
+from client.shell.entries import space
 from client.shell.language.declaration import command
 from client.shell.language.parser import Options
+from client.shell.language.refusals import refuse
 from protocol import fs
 from protocol.errors import printable
 from protocol.hexdump import hexdump
@@ -29,6 +30,7 @@ async def f(shell: Shell) -> Step:
         if not await confirm("Formatting erases everything on this disk. Go on?"):
             raise OSError(errno.ECANCELED, "not formatted; nothing was changed") from None
         await shell.link.send(fs.Format(force=True))
+    shell.become(shell.uid)
     return YES_AT_ONCE  # Format is answered only once it is durable.
 
 
@@ -59,12 +61,16 @@ async def sync(shell: Shell) -> Step:
 @command("bdrop")
 def bdrop(shell: Shell) -> Step:
     """Write everything home, empty the caches, and park the head at cylinder 0."""
+    shell.measuring = True
     return Ahead(fs.DropCaches())
 
 
 @command("stats [reset]", read_only=True)
 async def stats(shell: Shell, reset: bytes | None) -> Step:
     """Show figures on space, the cache and the disk, or zero the counters."""
+    if reset and shell.redirected:
+        refuse("> does not go with stats reset, which shows nothing")
+    shell.measuring = True
     await shell.settle()  # The figures include the cost of committing the earlier commands.
     figures = await shell.client.stats(reset=reset is not None)
     if reset is not None:

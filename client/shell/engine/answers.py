@@ -7,7 +7,6 @@ durable, or with the reason why they may not be, and then each held `Yes` become
 import codecs
 import os
 import re
-import select
 from collections.abc import AsyncGenerator, Awaitable, Callable
 from contextlib import aclosing
 from typing import Protocol
@@ -15,6 +14,7 @@ from typing import Protocol
 from client.api import decode, encode
 from client.shell.engine.steps import Content, Rows, Shown
 from protocol.errors import error_message, error_name, printable
+from protocol.host import wait_writable
 
 HELD_BYTES = 256 << 10
 """A long answer is released in pieces of this size."""
@@ -30,6 +30,10 @@ def harmless(name: bytes | str) -> str:
     """A name as one line that cannot act on a terminal. Unusual spaces and joiners stay."""
     text = decode(name) if isinstance(name, bytes) else name
     return text if text.isprintable() else _HARMFUL_IN_NAMES.sub(_escape, text)
+
+
+def whole_lines(text: str) -> bytes:
+    return encode(text.removesuffix("\n") + "\n") if text else b""
 
 
 def _escape(match: re.Match[str]) -> str:
@@ -62,7 +66,7 @@ class Descriptor:
             try:
                 left = left[os.write(self._number, left) :]
             except BlockingIOError:
-                select.select([], [self._number], [])
+                wait_writable(self._number)
             except OSError as error:
                 raise OutputFailed(error) from None
 
@@ -92,12 +96,12 @@ class Answers:
     def show(self, answer: Shown | Content) -> None:
         """Hold an answer that is all at hand."""
         if isinstance(answer, Shown):
-            self._held.append(encode(answer.text.removesuffix("\n") + "\n") if answer.text else b"")
+            self._held.append(whole_lines(answer.text))
             return
         data = answer.data
         assert isinstance(data, bytes)
         if self.sink.is_terminal:
-            data = _for_terminal(decode(data))
+            data = for_terminal(decode(data)).encode()
         self._held.append(data if answer.exact or data.endswith(b"\n") else data + b"\n")
 
     async def stream(self, answer: Rows | Content, settle: Settle) -> None:
@@ -144,7 +148,7 @@ class Answers:
         elif self.sink.is_terminal:
             async with aclosing(_as_text(answer)) as texts:
                 async for text in texts:
-                    yield _for_terminal(text)
+                    yield for_terminal(text).encode()
         else:
             assert not isinstance(answer.data, bytes)
             async with aclosing(answer.data) as chunks:
@@ -152,8 +156,9 @@ class Answers:
                     yield chunk
 
 
-def _for_terminal(text: str) -> bytes:
-    return _HARMFUL_IN_CONTENT.sub(_escape, text).encode()
+def for_terminal(text: str) -> str:
+    """A file's text, with escapes for whatever could act on a terminal."""
+    return _HARMFUL_IN_CONTENT.sub(_escape, text)
 
 
 async def _as_text(content: Content) -> AsyncGenerator[str, None]:

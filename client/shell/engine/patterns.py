@@ -1,20 +1,20 @@
 """Expand `*` and `?` against the file system, as a Unix shell does.
 
 A pattern that matches nothing stands for itself, and only a leading dot matches a leading dot.
+A directory that a wildcard found is passed over if it may not be read. Any other failure is raised.
 """
 
 import errno
 import fnmatch
 import posixpath
 import re
-from contextlib import aclosing
 from typing import Any
 
-from client.api import decode
+from client.api import decode, encode
+from client.listing import list_whole
 from client.shell.language.declaration import PATH_KINDS, Command
-from client.shell.language.parser import refuse
+from client.shell.language.refusals import refuse
 from client.shell.language.words import Word, literal_pattern
-from client.streams import list_pages
 from protocol import fs
 from protocol.errors import printable
 from protocol.link import Link
@@ -54,36 +54,50 @@ async def expand(link: Link, word: bytes) -> list[bytes]:
     if not isinstance(word, Word) or word.pattern is None:
         return [word]
     paths, listed = [b"/" if word.startswith(b"/") else b""], False
+    passed_over: tuple[int, ...] = (errno.ENOENT, errno.ENOTDIR)
     for name, pattern in zip(word.split(b"/"), word.pattern.split("/"), strict=True):
         listed = pattern != literal_pattern(decode(name))
         if listed:
-            paths = [found for path in paths for found in await _matches(link, path, pattern)]
+            paths = [
+                found
+                for path in paths
+                for found in await _matches(link, path, pattern, passed_over)
+            ]
+            passed_over = LEADS_NOWHERE
         else:
             paths = [posixpath.join(path, name) for path in paths]
     if not listed:
-        paths = [path for path in paths if await _exists(link, path)]
+        paths = [path for path in paths if await exists(link, path)]
     return paths or [bytes(word)]
 
 
-async def _matches(link: Link, directory: bytes, pattern: str) -> list[bytes]:
+async def _matches(
+    link: Link, directory: bytes, pattern: str, passed_over: tuple[int, ...]
+) -> list[bytes]:
     matches = re.compile(fnmatch.translate(pattern)).match
-    found: list[bytes] = []
     try:
-        async with aclosing(list_pages(link, directory or b".")) as pages:
-            async for page in pages:
-                found += (
-                    posixpath.join(directory, entry.name)
-                    for entry in page
-                    if matches(decode(entry.name))
-                    and (pattern.startswith(".") or not entry.name.startswith(b"."))
-                )
+        entries = await list_whole(link, directory or b".")
     except OSError as error:
-        if error.errno not in LEADS_NOWHERE:
+        if error.errno not in passed_over:
             raise
-    return found
+        return []
+    return [
+        posixpath.join(directory, entry.name)
+        for entry in entries
+        if matches(decode(entry.name))
+        and (pattern.startswith(".") or not entry.name.startswith(b"."))
+    ]
 
 
-async def _exists(link: Link, path: bytes) -> bool:
+def expand_on_host(word: bytes) -> list[bytes]:
+    if not isinstance(word, Word) or word.pattern is None:
+        return [word]
+    import glob
+
+    return sorted(glob.glob(encode(word.pattern))) or [word]
+
+
+async def exists(link: Link, path: bytes) -> bool:
     try:
         await link.send(fs.Lookup(path, follow=False))
     except OSError as error:

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 from client.script import Line
 from client.shell.engine.session import Shell
 from client.shell.engine.sources import Source
-from client.shell.engine.steps import Ahead, Step, carry_out, discard
-from client.shell.language.declaration import Command
-from client.shell.language.parser import parse
+from client.shell.engine.steps import Ahead, Step, carry_out, discard, result_or_none
+from client.shell.engine.withholding import Withholder
+from client.shell.language.parser import Parsed, ends_in_comment, parse
 from client.streams import send_and_forget
 from protocol import fs
 from protocol.errors import error_message, error_name
@@ -28,13 +28,15 @@ MAX_ANSWER_DELAY_S = 0.1
 """Among commands that run alone, how long a `Yes` waits for others to share its Sync."""
 INTERRUPT_GRACE_S = 1.0
 """After Ctrl-C, how long to wait for the answers of what was already sent."""
+MAX_HISTORY_CHARACTERS = 4096
 
 
 class _Sent(NamedTuple):
     line: Line
-    command: Command
+    parsed: Parsed
     step: Ahead
     reply: asyncio.Future[Any]
+    then: asyncio.Future[Any] | None
 
 
 class _BatchEnd(NamedTuple):
@@ -43,7 +45,10 @@ class _BatchEnd(NamedTuple):
 
 
 class Pipeline:
-    def __init__(self, shell: Shell, source: Source) -> None:
+    def __init__(self, shell: Shell, source: Source, *, stop_on_error: bool = False) -> None:
+        self._stop_on_error = stop_on_error or shell.stop_on_error
+        self._withholder = Withholder(source)
+        self._last_in_history = 0
         self._shell, self._source, self._answers = shell, source, shell.answers
         self._clock = asyncio.get_running_loop().time
         self._sent: deque[_Sent | _BatchEnd] = deque()
@@ -86,13 +91,13 @@ class Pipeline:
                         break
                 continue
             line = lines.popleft()
-            command, step = self._start(line)
+            parsed, step = self._start(line)
             if type(step) is Ahead:
-                assert command is not None
-                self._send(line, command, step)
+                assert parsed is not None
+                self._send(line, parsed, step)
                 if self._batch_commands >= self._ahead_limit or self._batch_bytes > MAX_BATCH_BYTES:
                     await self._make_room()
-            elif command is None and step is None:
+            elif parsed is None and step is None:
                 continue
             elif self._sent:
                 # The earlier lines may yet stop the script, or come back to be sent again.
@@ -101,21 +106,32 @@ class Pipeline:
                     discard(step)
                 await self._collect()
             else:
-                await self._run_alone(line, command, step)
+                await self._run_alone(line, parsed, step)
         await self.settle()
 
-    def _start(self, line: Line) -> tuple[Command | None, Step | OSError]:
-        if line.problem:
-            return None, OSError(errno.EILSEQ, line.problem)
+    def _start(self, line: Line) -> tuple[Parsed | None, Step | OSError]:
+        number, text, problem, readable = line
+        if number <= self._withholder.last and (refusal := self._withholder.refusal(line)):
+            return None, refusal
+        if problem:
+            if not ends_in_comment(readable):
+                return None, OSError(errno.EILSEQ, problem)
+            text = readable
         try:
-            parsed = parse(line.text, self._shell.uid)
-            return (parsed[0], self._shell.start(*parsed)) if parsed else (None, None)
+            if not (parsed := parse(text, self._shell.uid)):
+                return None, None
+            if number > self._last_in_history and len(text) <= MAX_HISTORY_CHARACTERS:
+                self._last_in_history = number
+                self._shell.history.append(text)
+            return parsed, self._shell.start(parsed)
         except OSError as error:
             return None, error
 
-    def _send(self, line: Line, command: Command, step: Ahead) -> None:
-        halt_on = self._shell.stop_on_error or step.instead_on
-        self._sent.append(_Sent(line, command, step, self._shell.link.send(step.request, halt_on)))
+    def _send(self, line: Line, parsed: Parsed, step: Ahead) -> None:
+        link = self._shell.link
+        reply = link.send(step.request, self._stop_on_error or step.instead_on)
+        then = None if step.then is None else link.send(step.then)
+        self._sent.append(_Sent(line, parsed, step, reply, then))
         self._batch_commands += 1
         self._batch_bytes += step.size_bytes
         if step.show is None:
@@ -145,75 +161,85 @@ class Pipeline:
             entry = sent[0]
             if entry.reply is not None and not entry.reply.done():
                 await asyncio.wait([entry.reply])  # Ctrl-C must not cancel the reply itself.
+            if type(entry) is _Sent and entry.then and not entry.then.done():
+                await asyncio.wait([entry.then])
             sent.popleft()
             error = entry.reply.exception() if entry.reply is not None else None
             assert error is None or isinstance(error, OSError)
             if isinstance(entry, _BatchEnd):
                 self._release(error)
             elif error is not None:
+                _abandon(entry.then)
                 await self._recover(entry, error)
             else:
                 self.last_run = entry.line.number
                 if entry.step.show is None:
                     answers.yes(self.last_run)
-                else:
+                elif entry.then is None:
                     answers.show(entry.step.show(entry.reply.result()))
+                else:
+                    answers.show(entry.step.show(await result_or_none(entry.then)))
         if not sent:
             self._batch_commands = self._batch_bytes = 0
 
     async def _recover(self, entry: _Sent, error: OSError) -> None:
         step = entry.step
         another_way = step.instead is not None and error_name(error) in step.instead_on
-        if another_way or (self._shell.stop_on_error and error.errno != errno.ECONNRESET):
+        if another_way or (self._stop_on_error and error.errno != errno.ECONNRESET):
             self._take_back()
         if step.instead is None or not another_way:
-            self._refuse(entry.line, entry.command, error)
+            self._refuse(entry.line, entry.parsed, error)
         elif not self._stopped:
             self._ahead_limit = 1  # Or a script of such lines would be sent over and over.
-            await self._run_alone(entry.line, entry.command, step.instead())
+            await self._run_alone(entry.line, entry.parsed, step.instead())
 
     def _take_back(self) -> None:
         """The server has halted, so nothing in flight has run. Those lines are to come again."""
         while self._sent:
             entry = self._sent.pop()
-            if entry.reply is not None:
-                entry.reply.cancel()
+            _abandon(entry.reply)
             if isinstance(entry, _Sent):
+                _abandon(entry.then)
                 self._source.lines.appendleft(entry.line)
         self._batch_commands = self._batch_bytes = 0
         self._batch_changes = False
         send_and_forget(self._shell.link, fs.Resume())
 
-    async def _run_alone(self, line: Line, command: Command | None, step: Step | OSError) -> None:
+    async def _run_alone(self, line: Line, parsed: Parsed | None, step: Step | OSError) -> None:
         if isinstance(step, OSError):
             self._refuse(line, None, step)
+            self._withholder.after_refusal(line)
             return
         try:
             answer = await carry_out(self._shell.link, step)
             await self._shell.show(answer)
         except OSError as error:
-            self._refuse(line, command, error)
+            self._refuse(line, parsed, error)
         except asyncio.CancelledError:
-            self._refuse(line, command, _interruption())
+            self._refuse(line, parsed, _interruption())
             raise
         else:
             self.last_run = line.number
             if answer is None:
                 self._answers.yes(line.number)
+        self._withholder.after_running(line)
         self._stopped |= self._shell.leaving
         if self._clock() - self._released_at > MAX_ANSWER_DELAY_S:
             await self.settle()
 
-    def _refuse(self, line: Line, command: Command | None, error: OSError) -> None:
+    def _refuse(self, line: Line, parsed: Parsed | None, error: OSError) -> None:
         self.last_run = line.number
         self.failed.append(line.number)
         self.lost_server |= error.errno == errno.ECONNRESET
-        self._stopped |= self._shell.stop_on_error or self.lost_server
-        if command and error.errno in (errno.ECONNRESET, errno.EINTR) and not command.read_only:
-            self.in_doubt.append(line.number)
-            error = _doubt(error)
-        elif command and (hint := command.hints.get(error_name(error))):
-            error = OSError(error.errno, f"{error_message(error)} ({hint})")
+        self._stopped |= self._stop_on_error or self.lost_server
+        if parsed:
+            command, _, redirection, _ = parsed
+            changes = redirection or not command.read_only
+            if changes and error.errno in (errno.ECONNRESET, errno.EINTR):
+                self.in_doubt.append(line.number)
+                error = _doubt(error)
+            elif not redirection and (hint := command.hints.get(error_name(error))):
+                error = OSError(error.errno, f"{error_message(error)} ({hint})")
         self._answers.no(error)
 
     def _release(self, sync_failure: OSError | None) -> None:
@@ -223,7 +249,7 @@ class Pipeline:
         self.in_doubt += withdrawn
         if sync_failure is not None and withdrawn:
             self.lost_server |= sync_failure.errno == errno.ECONNRESET
-            self._stopped |= self._shell.stop_on_error or self.lost_server
+            self._stopped |= self._stop_on_error or self.lost_server
 
     async def _wind_down(self) -> None:
         """After Ctrl-C: give every line that was sent its answer, without waiting long."""
@@ -233,12 +259,18 @@ class Pipeline:
                 await self.settle()
         except (TimeoutError, asyncio.CancelledError):
             for entry in self._sent:
-                if entry.reply is not None:
-                    entry.reply.cancel()
+                _abandon(entry.reply)
                 if isinstance(entry, _Sent):
-                    self._refuse(entry.line, entry.command, _interruption())
+                    _abandon(entry.then)
+                    self._refuse(entry.line, entry.parsed, _interruption())
             self._release(_interruption())
             send_and_forget(self._shell.link, fs.Resume())
+
+
+def _abandon(reply: asyncio.Future[Any] | None) -> None:
+    """asyncio complains of a failure that nobody has looked at."""
+    if reply is not None and not reply.cancel() and not reply.cancelled():
+        reply.exception()
 
 
 def _interruption() -> OSError:

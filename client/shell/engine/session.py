@@ -2,21 +2,27 @@
 
 import contextlib
 import os
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from typing import Any
 
 from client.api import Client
 from client.shell.engine import patterns
 from client.shell.engine.answers import Answers, JsonAnswers, Settle, harmless, value_of
+from client.shell.engine.doubts import settle_doubt
+from client.shell.engine.redirection import write_answer
 from client.shell.engine.sources import Source
 from client.shell.engine.steps import Answer, Answered, Content, Rows, Shown, Step, carry_out
 from client.shell.language.declaration import Command
-from client.shell.language.parser import parse, refuse
+from client.shell.language.habits import Doubt
+from client.shell.language.parser import Parsed, Redirection, parse
+from client.shell.language.refusals import refuse
 from protocol import fs
 from protocol.link import Link
 
 MAX_NESTING = 16
 """Commands that run other commands, one inside another."""
+MAX_HISTORY = 1000
 _STANDARD_ERROR = 2
 
 
@@ -31,7 +37,18 @@ class Shell:
         self.answers = answers
         self.stop_on_error = stop_on_error
         self.uid: int | None = None
+        self.directory: bytes | None = None
+        """The working directory as last seen. Asking the server would disturb its cache."""
+        self.may_have_moved = False
+        """Whether a command has since renamed or removed something by a name on that path."""
+        self.previous_directory: bytes | None = None
+        self.history: deque[str] = deque(maxlen=MAX_HISTORY)
+        self.measuring = False
+        """Whether the user is watching the cache, so that typing must read nothing."""
+        self.redirected = False
+        """Whether the answer of the command that is running goes to a file."""
         self.leaving = False
+        self.exit_status = 0
         self._nesting = 0
 
     @property
@@ -40,24 +57,59 @@ class Shell:
 
     @property
     def json(self) -> bool:
-        return isinstance(self.answers, JsonAnswers)
+        return isinstance(self.answers, JsonAnswers) and not self.redirected
+
+    @property
+    def to_terminal(self) -> bool:
+        return self.answers.sink.is_terminal and not self.json and not self.redirected
 
     @property
     def colour(self) -> bool:
-        at_terminal = self.source.has_person and self.answers.sink.is_terminal
-        return at_terminal and not self.json and not os.environ.get("NO_COLOR")
+        return self.source.has_person and self.to_terminal and not os.environ.get("NO_COLOR")
 
-    def start(self, command: Command, arguments: list[Any]) -> Step:
-        """Call a command's function, after expanding any patterns in its arguments."""
-        if command.expand and patterns.has_pattern(arguments):
-            return self._expand_and_start(command, arguments)
+    def become(self, uid: int | None) -> None:
+        """Note a login, which starts at home."""
+        self.uid, self.previous_directory = uid, None
+        self.directory = None if uid is None else fs.home_of(uid)
+
+    def start(self, parsed: Parsed) -> Step:
+        """Call a command's function, as soon as its arguments are sure."""
+        command, arguments, redirection, doubts = parsed
+        if doubts or (command.expand and patterns.has_pattern(arguments)):
+            return self._look_and_start(command, arguments, redirection, doubts)
+        if redirection is None:
+            step: Step = command.run(self, *arguments)
+            return step
+        if command.takes_text and not patterns.has_pattern([redirection.name]):
+            return write_answer(self.link, command.run(self, *arguments), redirection)
+        return self._redirect(command, arguments, redirection)
+
+    async def _look_and_start(
+        self,
+        command: Command,
+        arguments: list[Any],
+        redirection: Redirection | None,
+        doubts: Sequence[Doubt],
+    ) -> Step:
+        for doubt in doubts:
+            if self.source.has_person or not doubt.only_typed:
+                await settle_doubt(self.link, self.uid, doubt, host_too=command.uses_host)
+        if command.expand:
+            arguments = await patterns.expand_arguments(self.link, command, arguments)
+        if redirection is not None:
+            await self._redirect(command, arguments, redirection)
+            return None
         step: Step = command.run(self, *arguments)
         return step
 
-    async def _expand_and_start(self, command: Command, arguments: list[Any]) -> Step:
-        arguments = await patterns.expand_arguments(self.link, command, arguments)
-        step: Step = command.run(self, *arguments)
-        return step
+    async def _redirect(self, command: Command, arguments: list[Any], to: Redirection) -> None:
+        to = to._replace(name=await patterns.expand_to_one(self.link, to.name))
+        self.redirected = True
+        try:
+            answer = await carry_out(self.link, command.run(self, *arguments))
+            await carry_out(self.link, write_answer(self.link, answer, to))
+        finally:
+            self.redirected = False
 
     async def show(self, answer: Answer) -> None:
         """Hold or print what an answer has to show."""
@@ -71,9 +123,9 @@ class Shell:
 
         As text, its answer is printed. With --json it is returned, for the caller to enclose.
         """
-        command, arguments = parse(line, self.uid) or refuse("name a command to run")
+        parsed = parse(line, self.uid) or refuse("name a command to run")
         with self.nested():
-            answer = await carry_out(self.link, self.start(command, arguments))
+            answer = await carry_out(self.link, self.start(parsed))
         if answer is None:
             await self.link.send(fs.Sync())
             answer = Shown(None, "Yes")

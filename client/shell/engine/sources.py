@@ -3,13 +3,14 @@
 import asyncio
 import errno
 import os
-import select
 from collections import deque
 from collections.abc import Iterable
 
 from client.script import Line, ScriptReader
+from protocol.host import ENOKEY, wait_readable
 
 STANDARD_INPUT = 0
+PASSWORD_VARIABLE = "PLATTERFS_PASSWORD"
 
 
 class Typed:
@@ -47,6 +48,8 @@ class Script:
         self.lines: deque[Line] = deque()
         self._descriptor = descriptor
         self._reader = ScriptReader(descriptor)
+        self.password_line = 0
+        """The number of the last line that was taken as a password."""
 
     def read_at_hand(self) -> bool:
         if self._reader.ended or not self._reader.at_hand():
@@ -63,9 +66,10 @@ class Script:
     async def password(self, prompt: str) -> str:
         while not self.lines:
             if not self.read_at_hand() and not await self.wait():
-                advice = "put it on the next line of standard input, or in $PLATTERFS_PASSWORD"
-                raise OSError(errno.ENOKEY, f"a password is needed: {advice}")
+                advice = f"put it on the next line of standard input, or in ${PASSWORD_VARIABLE}"
+                raise OSError(ENOKEY, f"a password is needed: {advice}")
         line = self.lines.popleft()
+        self.password_line = line.number
         if line.problem:
             raise OSError(errno.EILSEQ, line.problem)
         return line.text
@@ -76,7 +80,7 @@ Source = Typed | Script
 
 async def until_readable(descriptor: int) -> None:
     """Wait in the event loop, where Ctrl-C is heard."""
-    if select.select([descriptor], [], [], 0)[0]:
+    if wait_readable([descriptor], 0):
         return
     loop, readable = asyncio.get_running_loop(), asyncio.Event()
     was_blocking = os.get_blocking(descriptor)

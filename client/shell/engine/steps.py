@@ -3,7 +3,7 @@
 None is the answer of a change. It is printed as `Yes`, and only once the change is durable.
 """
 
-from collections.abc import AsyncGenerator, Callable, Coroutine
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine
 from types import CoroutineType
 from typing import Any, NamedTuple
 
@@ -61,6 +61,8 @@ class Ahead(NamedTuple):
     instead_on: tuple[str, ...] = ()
     """Errno names that call for `instead`. Nothing that was sent behind it runs before that."""
     instead: "Callable[[], Step] | None" = None
+    then: Request | None = None
+    """A question that is sent right behind. `show` gets its result, or None if it failed."""
 
 
 Step = Answer | Ahead | Coroutine[Any, Any, "Step"]
@@ -80,9 +82,18 @@ async def carry_out(link: Link, step: Step) -> Answer:
                     raise
                 step = step.instead()
             else:
+                if step.then is not None:
+                    result = await result_or_none(link.send(step.then))
                 return step.show(result) if step.show else None
         else:
             return step
+
+
+async def result_or_none(reply: Awaitable[Any]) -> Any:
+    try:
+        return await reply
+    except OSError:
+        return None
 
 
 def discard(step: Step) -> None:

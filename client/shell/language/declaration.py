@@ -4,6 +4,7 @@ Parsing, `help`, completion, the toolbar and the reference in the docs all follo
 """
 
 import importlib
+import re
 import sys
 from collections.abc import Callable, Mapping
 from enum import Enum, auto
@@ -46,7 +47,7 @@ PATH_KINDS = (Kind.PATH, Kind.DIRECTORY)
 _KINDS = {
     **dict.fromkeys(("NAME", "PATH", "TARGET"), Kind.PATH),
     **dict.fromkeys(("LOCAL", "FILE"), Kind.LOCAL),
-    **dict.fromkeys(("UID", "COUNT", "l", "pos", "c", "s", "C", "S"), Kind.NUMBER),
+    **dict.fromkeys(("UID", "COUNT", "STATUS", "l", "pos", "c", "s", "C", "S"), Kind.NUMBER),
     **dict.fromkeys(("data", "COMMAND..."), Kind.REST),
     "DIR": Kind.DIRECTORY,
     "SIZE": Kind.SIZE,
@@ -74,11 +75,15 @@ class Command:
         usage: str,
         aliases: tuple[str, ...],
         read_only: bool,
+        shows: bool,
+        dashed: str | None,
         expand: bool,
         hints: Mapping[str, str],
     ) -> None:
         self.run, self.usage, self.aliases = run, usage, aliases
         self.read_only, self.expand, self.hints = read_only, expand, hints
+        self.shows = shows
+        self.dashed = re.compile(dashed.encode(), re.DOTALL) if dashed else None
         self.name, *parts = grammar.split()
         self.options: dict[str, Operand | None] = {}
         self.operands: list[Operand] = []
@@ -93,6 +98,8 @@ class Command:
         kinds = [operand.kind for operand in self.operands]
         self.takes_rest = Kind.REST in kinds
         self.takes_text = Kind.TEXT in kinds
+        self.takes_command = self.takes_rest and self.operands[-1].placeholder == "COMMAND..."
+        self.uses_host = Kind.LOCAL in kinds
         self.repeats = any(operand.repeats for operand in self.operands)
         self.fewest = sum(not operand.optional for operand in self.operands)
 
@@ -115,6 +122,13 @@ def _operand(part: str) -> Operand:
     return Operand(placeholder, kind, part.startswith("["), repeats)
 
 
+def _with_flags_joined(grammar: str) -> str:
+    """Four or more in a row, `[-a] [-b] [-c] [-d]`, are shown as `[-abcd]`."""
+    return re.sub(
+        r"(?: \[-\w\]){4,}", lambda flags: f" [-{''.join(filter(str.isalnum, flags[0]))}]", grammar
+    )
+
+
 _declared: dict[str, Command] = {}
 
 
@@ -124,6 +138,8 @@ def command(
     usage: str | None = None,
     aliases: tuple[str, ...] = (),
     read_only: bool = False,
+    shows: bool | None = None,
+    dashed: str | None = None,
     expand: bool = True,
     hints: Mapping[str, str] | None = None,
 ) -> Callable[[_Function], _Function]:
@@ -134,17 +150,21 @@ def command(
     It returns a Step (see engine.steps), or raises an OSError to answer `No`.
 
     `usage` is shown in place of the grammar. `read_only` says that an interruption leaves nothing
-    in doubt. Without `expand`, patterns reach the function unexpanded. `hints` say what to do
-    next after a failure, by errno name.
+    in doubt. `shows` says that `> NAME` may follow, and is by default the same as `read_only`.
+    `dashed` is a regular expression for the operands that may start with a dash. Without `expand`,
+    patterns reach the function unexpanded. `hints` say what to do next after a failure, by errno
+    name.
     """
 
     def declare(run: _Function) -> _Function:
         declared = Command(
             run,
             grammar,
-            usage=usage or grammar,
+            usage=usage or _with_flags_joined(grammar),
             aliases=aliases,
             read_only=read_only,
+            shows=read_only if shows is None else shows,
+            dashed=dashed,
             expand=expand,
             hints=hints or {},
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from client.api import decode, encode
 
-SPECIAL = re.compile(rb"""['"\\#~*?>]""")
+SPECIAL = re.compile(rb"""['"\\#~*?>;&|<$`{[]""")
 """A line with none of these is split at its spaces and needs no scan."""
 
 _SPACES = re.compile(r"\s*", re.ASCII)
@@ -19,6 +19,7 @@ _PIECE = re.compile(
     | '(?P<single>[^']*)(?P<single_end>'?)
     | "(?P<double>[^"\\]*(?:\\.[^"\\]*)*\\?)(?P<double_end>"?)
     | \\(?P<literal>[\s'"\\\#~*?>$-])
+    | \\(?P<operator>[;&|<])
     | (?P<bare>[^\s'"\\>$]+|[\\$])
     """,
     re.VERBOSE | re.ASCII | re.DOTALL,
@@ -48,15 +49,19 @@ class Token(NamedTuple):
     """Whether the line ends inside a quote."""
 
 
-def scan(line: str, position: int = 0) -> Iterator[Token]:
-    """The words of a line, up to any comment. It never fails, so that it can follow typing."""
+def scan(line: str, position: int = 0, *, is_text: bool = False) -> Iterator[Token]:
+    """The words of a line, up to any comment. It never fails, so that it can follow typing.
+
+    In text, which ends at a `>`, the characters `;&|<` are ordinary ones.
+    """
     while True:
         spaces = _SPACES.match(line, position)
         position = spaces.end() if spaces else position
         if line[position : position + 1] in ("", "#"):
             return
-        token = _redirection(line, position) or _word(line, position)
+        token = _redirection(line, position) or _word(line, position, is_text)
         yield token
+        is_text = is_text and not token.word.redirects
         position = token.end
 
 
@@ -68,11 +73,11 @@ def _redirection(line: str, start: int) -> Token | None:
     return Token(start, start + len(word), word, False)
 
 
-def _word(line: str, start: int) -> Token:
+def _word(line: str, start: int, is_text: bool) -> Token:
     texts, patterns = [], []
     end, wild, unclosed = start, False, False
     while piece := _PIECE.match(line, end):
-        end, text = piece.end(), _unquote(piece)
+        end, text = piece.end(), piece[0] if is_text and piece["operator"] else _unquote(piece)
         texts.append(text)
         if piece["bare"]:
             wild = wild or "*" in text or "?" in text
@@ -92,7 +97,20 @@ def _unquote(piece: re.Match[str]) -> str:
         return decode(unescape(encode(piece["escaped"])))
     if piece["double"] is not None:
         return re.sub(r'\\(["\\])', r"\1", piece["double"])
-    return piece["bare"] or piece["literal"] or piece["single"]
+    return piece["bare"] or piece["literal"] or piece["operator"] or piece["single"]
+
+
+def mask_quoted(line: str, token: Token) -> bytes:
+    """The word with a NUL for each byte that quotes protect. As in bash, "..." leaves $ and `."""
+    masked = []
+    for piece in _PIECE.finditer(line, token.start, token.end):
+        text = encode(_unquote(piece))
+        if piece["double"]:
+            text = re.sub(rb"[;&|<[~*?\\]|(?<!\$)\{", b"\0", text)
+        elif not piece["bare"]:
+            text = bytes(len(text))
+        masked.append(text)
+    return b"".join(masked)
 
 
 def literal_pattern(text: str) -> str:
@@ -119,7 +137,7 @@ def quote(name: bytes) -> str:
     text = decode(name)
     if not text.isprintable():
         return "$'" + "".join(map(_escape, text)) + "'"
-    if text and not re.search(r"""^[-~#]|[ '"\\*?>]""", text):
+    if text and not re.search(r"""^[-~#]|[ '"\\*?>;&|<$`{[]""", text):
         return text
     if "'" not in text:
         return f"'{text}'"

@@ -52,7 +52,9 @@ def _style_of(part: Part, *, being_typed: bool) -> str:
             return "command"
         could_be = any(encode(name).startswith(word.lower()) for name in all_commands())
         return "" if being_typed and could_be else "wrong"
-    if operand is OPTION or word.redirects:
+    if word.redirects:
+        return "option" if part.command and part.command.shows else "wrong"
+    if operand is OPTION:
         return "option"
     if operand is None:
         return "wrong" if part.command else ""

@@ -14,10 +14,11 @@ from prompt_toolkit.key_binding import KeyBindings, KeyPressEvent
 from client.api import decode
 from client.shell.engine.answers import harmless
 from client.shell.engine.session import Shell
+from client.shell.glossary import TERMS
 from client.shell.language.declaration import PATH_KINDS, Kind, all_commands
-from client.shell.language.parser import to_path
+from client.shell.language.operands import to_path
 from client.shell.language.words import Word, quote
-from client.shell.terminal.context import OPTION, Part, parts_of
+from client.shell.terminal.context import COMMAND, OPTION, Part, parts_of
 from client.shell.trees.walk import is_directory
 from protocol import fs
 
@@ -31,6 +32,8 @@ _Candidate = tuple[bytes, bool]
 class ShellCompleter(Completer):
     def __init__(self, shell: Shell) -> None:
         self._shell = shell
+        self.has_read = False
+        """Whether it has asked the server for names, and so changed the cache and its counters."""
 
     def get_completions(
         self, document: Document, complete_event: CompleteEvent
@@ -55,7 +58,10 @@ class ShellCompleter(Completer):
         if part and not part.token.word and not complete_event.completion_requested:
             return  # A menu that opens after every space would hide the screen.
         found = list(self.get_completions(document, complete_event))
-        if part and part.operand and part.operand.kind in PATH_KINDS:
+        measuring = self._shell.measuring or "explain" in document.text.lower().split()[:2]
+        may_read = complete_event.completion_requested or not measuring
+        if may_read and part and part.operand and part.operand.kind in PATH_KINDS:
+            self.has_read = True
             with contextlib.suppress(OSError):
                 async with asyncio.timeout(SERVER_PATIENCE_S):
                     found = _paths(part, await self._remote_names(part.token.word))
@@ -113,9 +119,12 @@ def _words(part: Part) -> dict[str, str]:
     assert part.operand is not None
     if part.operand.kind is Kind.COMMAND:
         commands = sorted(all_commands().items(), key=lambda named: named[0].lower())
-        return {name: known.paragraphs[0] for name, known in commands if name.isalpha()}
+        names = {name: known.paragraphs[0] for name, known in commands if name.isalpha()}
+        if part.operand is COMMAND:
+            return names
+        return {term: meaning for term, meaning in TERMS.items() if " " not in term} | names
     if part.operand is OPTION and part.command:
-        return dict.fromkeys(part.command.options, "")
+        return dict.fromkeys([*part.command.options, "--help"], "")
     return {part.operand.placeholder: ""} if part.operand.kind is Kind.KEYWORD else {}
 
 

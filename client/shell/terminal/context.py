@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from client.api import decode
 from client.shell.language.declaration import Command, Kind, Operand, find_command
+from client.shell.language.habits import is_operator
 from client.shell.language.words import Token, Word, scan
 
 COMMAND = Operand("COMMAND", Kind.COMMAND, False, False)
@@ -35,18 +36,27 @@ def parts_of(line: str, start: int = 0) -> list[Part]:
         return parts + _up_to_rest(line, command, tokens)
     operands = list(command.operands)
     awaited: Operand | None = None
+    is_text = command.takes_text
     for token in tokens[1:]:
         word, operand = token.word, awaited
         if word.redirects:
-            awaited = _REDIRECTED
+            awaited, is_text = _REDIRECTED, False
+        elif not is_text and is_operator(line, token):
+            return parts + [Part(rest, command, None) for rest in tokens[len(parts) :]]
         elif awaited:
             awaited = None
-        elif command.options and word.startswith(b"-") and not word.quoted:
+        elif word.startswith(b"-") and not word.quoted and _takes_option(command, word):
             operand, awaited = OPTION, command.options.get(decode(word))
         elif operands:
             operand = operands[0] if operands[0].repeats else operands.pop(0)
         parts.append(Part(token, command, operand))
     return parts
+
+
+def _takes_option(command: Command, word: Word) -> bool:
+    if word == b"-" and not command.options:
+        return False
+    return not (command.dashed and command.dashed.fullmatch(word))
 
 
 def _up_to_rest(line: str, command: Command, tokens: list[Token]) -> list[Part]:
@@ -55,6 +65,6 @@ def _up_to_rest(line: str, command: Command, tokens: list[Token]) -> list[Part]:
     parts = [Part(token, command, operand) for token, operand in pairs]
     if len(tokens) <= len(leading) or (start := tokens[len(leading)].end + 1) > len(line):
         return parts
-    if rest.placeholder.startswith("COMMAND"):
+    if command.takes_command:
         return parts + parts_of(line, start)
     return [*parts, Part(Token(start, len(line), Word(), False), command, rest)]

@@ -10,13 +10,10 @@ import platformdirs
 from prompt_toolkit.history import FileHistory
 
 from client.shell.engine.answers import harmless
+from client.shell.engine.withholding import may_hold_password
 from client.shell.language.declaration import find_command
 
 MAX_ENTRIES = 10_000
-
-_MAY_HOLD_PASSWORD = re.compile(
-    r"^\s*(?:(?:time|explain)\s+)*(?:login|passwd)\s+(?!\s*[0-9]*\s*$)", re.IGNORECASE
-)
 
 
 class History(FileHistory):
@@ -33,7 +30,7 @@ class History(FileHistory):
     def append_string(self, string: str) -> None:
         # Pasted lines may be a script, in which a password is a line like any other.
         pasted_login = "\n" in string and re.search("login|passwd", string, re.IGNORECASE)
-        if not (pasted_login or _MAY_HOLD_PASSWORD.search(string)):
+        if not (pasted_login or may_hold_password(string)):
             super().append_string(string)
 
     def store_string(self, string: str) -> None:

@@ -1,6 +1,7 @@
 """The shell at a terminal: read a line, run it, and survive Ctrl-C and the loss of the server.
 
 After a reconnection no command runs until the user and the directory are as the prompt showed.
+Showing the prompt asks the server nothing, so `explain` and `stats` report what a script would get.
 """
 
 import asyncio
@@ -30,26 +31,34 @@ from client.shell.terminal.completion import ShellCompleter, tab_key
 from client.shell.terminal.history import History
 from client.shell.terminal.pager import Pager
 from client.shell.terminal.questions import read_line
+from client.streams import send_and_forget
 from protocol import VERSION, fs
 from protocol.errors import error_message
+from protocol.schema import Request
 
 RECONNECT_PATIENCE_S = 5.0
 _RETRY_S = 0.1
 _PROMPT_PATIENCE_S = 1.0
 _MENU_ROWS = 6
+_FRESH_STARTS: dict[str, Request] = {"bdrop": fs.DropCaches(), "stats reset": fs.Stats(True)}
 
 
 class Prompt:
     def __init__(self, shell: Shell, server: Server) -> None:
         self._shell, self._server = shell, server
-        self._directory: bytes | None = None
+        self._host_directory = os.getcwd()
+        self._completer = ShellCompleter(shell)
+        self._fresh_start: list[Request] = []
+        """What the last lines did, if they were `bdrop` or `stats reset`."""
+        history = History()
+        shell.history.extend(reversed(list(history.load_history_strings())))
         self._pager = Pager(shell.answers.sink) if shell.answers.sink.is_terminal else None
         shell.answers.sink = self._pager or shell.answers.sink
         self._session: PromptSession[str] = PromptSession(
             self._message,
-            history=History(),
+            history=history,
             auto_suggest=AutoSuggestFromHistory(),
-            completer=ShellCompleter(shell),
+            completer=self._completer,
             key_bindings=tab_key(),
             lexer=appearance.Highlighter(),
             bottom_toolbar=self._toolbar,
@@ -65,7 +74,8 @@ class Prompt:
         asyncio.get_running_loop().add_signal_handler(signal.SIGINT, self._interrupt)
         _say(f"PlatterFS {VERSION}. Type help for the commands, and e or Ctrl-D to leave.")
         while not self._shell.leaving:
-            await self._find_directory()
+            if self._shell.may_have_moved:
+                await self._find_directory()
             try:
                 text = await read_line(self._session)
             except KeyboardInterrupt:
@@ -79,7 +89,7 @@ class Prompt:
         uid = self._shell.uid
         if uid is None:
             return [("class:user", "logged out"), ("", "> ")]
-        directory = "?" if self._directory is None else harmless(self._directory)
+        directory = harmless(self._shell.directory or "?")
         return [
             ("class:user", f"user {uid}"),
             ("", ":"),
@@ -110,7 +120,7 @@ class Prompt:
 
     async def _run_text(self, text: str) -> None:
         shell, lines = self._shell, text.strip("\n").split("\n")
-        pipeline = Pipeline(shell, Typed(lines))
+        pipeline = Pipeline(shell, Typed(lines), stop_on_error=True)
         command = find_command(text.split()[0])
         if shell.link.closed.is_set() and not (command and command.name == "e"):
             try:
@@ -122,36 +132,51 @@ class Prompt:
         if self._pager:
             # A pager would hold the keyboard while later commands ran, or asked questions.
             self._pager.enabled = len(lines) == 1 and not (command and command.name == "source")
+        self._undo_completion(lines[-1])
         await pipeline.run()
+        if pipeline.failed and (left := sum(map(bool, lines[pipeline.last_run :]))):
+            _say(f"Stopped there: {left} more of the pasted lines did not run.")
+
+    def _undo_completion(self, line: str) -> None:
+        """Tab reads directories. Right after `bdrop` or `stats reset`, that must not show."""
+        if self._completer.has_read:
+            for request in self._fresh_start:
+                send_and_forget(self._shell.link, request)
+        self._completer.has_read = False
+        latest = _FRESH_STARTS.get(" ".join(line.lower().split()))
+        self._fresh_start = [] if latest is None else [*self._fresh_start[-1:], latest]
 
     async def _find_directory(self) -> None:
         """If the server is gone or busy, the last one known stands."""
+        self._shell.may_have_moved = False
         try:
             async with asyncio.timeout(_PROMPT_PATIENCE_S):
-                self._directory = await self._shell.link.send(fs.Getcwd())
+                self._shell.directory = await self._shell.link.send(fs.Getcwd())
         except OSError as error:
             if not isinstance(error, TimeoutError) and error.errno != errno.ECONNRESET:
-                self._directory = None
+                self._shell.directory = None
 
     async def _reconnect(self) -> None:
-        shell, uid = self._shell, self._shell.uid
+        shell, uid, directory = self._shell, self._shell.uid, self._shell.directory
         _say("The connection to the file-system server was lost. Reconnecting...")
         await self._dial_again()
         _say("Reconnected.")
-        shell.uid = None
+        shell.become(None)
         await shell.link.send(fs.Logout())  # A new connection may start as the superuser.
         if uid is not None:
             await log_in(shell, uid)
-            if self._directory is None:
+            if directory is None:
                 raise OSError(errno.ENOENT, "the working directory is gone; you are at home")
-            await shell.link.send(fs.Chdir(self._directory))
+            await shell.link.send(fs.Chdir(directory))
+            shell.directory = directory
 
     async def _dial_again(self) -> None:
         clock = asyncio.get_running_loop().time
         deadline = clock() + RECONNECT_PATIENCE_S
         while True:
             try:
-                self._shell.link = await dial(self._server.reach())
+                with contextlib.chdir(self._host_directory):  # The socket's path may be relative.
+                    self._shell.link = await dial(self._server.reach())
                 return
             except (FileNotFoundError, ConnectionError):
                 if clock() > deadline:

@@ -1,15 +1,20 @@
 """Copy a tree from any source to any target: the host or the server, on either side.
 
 A source gives Items, parents first. A directory gets its own mode and times only once it is full,
-so a read-only one can be copied.
+so a read-only one can be copied. Each file is one whole version of its source. The tree as a whole
+is not frozen, so a directory that changed meanwhile is reported, as tar does.
 """
 
+import errno
+import os
+import time
 from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 from stat import S_ISDIR, S_ISGID, S_ISREG, S_ISUID
 from typing import NamedTuple, Protocol
 
 from client.shell.trees.window import Failures
+from client.streams import Pieces, size_of
 
 SMALL_FILE_BYTES = 1 << 20
 """Up to this size a file travels whole, in one request."""
@@ -29,10 +34,12 @@ class Item(NamedTuple):
     links: int
     identity: tuple[int, int]
     """The same for all the names of one file."""
-    content: bytes | Chunks = b""
+    content: bytes | Pieces = b""
     """A file's bytes, or a symbolic link's target."""
     leaving: bool = False
     """Set on a directory's second Item, which follows its entries."""
+    owner: tuple[int, int] | None = None
+    """The uid and gid to give the copy, if it is not to be the copier's."""
 
 
 class Target(Protocol):
@@ -53,11 +60,26 @@ def mode_to_keep(mode: int, *, own: bool) -> int:
     return mode if own or not S_ISREG(mode) else mode & ~(S_ISUID | S_ISGID)
 
 
-async def counted(chunks: Chunks, advance: Advance) -> Chunks:
-    async with aclosing(chunks):
-        async for chunk in chunks:
-            yield chunk
-            advance(len(chunk))
+def spare_name(path: bytes) -> bytes:
+    """A free name beside `path`."""
+    return os.path.join(os.path.dirname(path), b".platterfs-" + os.urandom(8).hex().encode())
+
+
+def check_unchanged(path: bytes, first_ns: int, last_ns: int, started_ns: int) -> None:
+    """Takes a directory's ctime before and after its entries were copied.
+
+    A change even before its turn counts: a file may have moved from it to where the copy had been.
+    """
+    if first_ns != last_ns or started_ns < last_ns <= time.time_ns():
+        cause = "changed while it was being copied, so the copy may lack a file"
+        raise OSError(errno.EBUSY, cause, path)
+
+
+async def counted(pieces: Pieces, advance: Advance) -> Pieces:
+    async with aclosing(pieces):
+        async for piece in pieces:
+            yield piece
+            advance(size_of(piece))
 
 
 async def copy_tree(

@@ -8,94 +8,133 @@ import asyncio
 import contextlib
 import errno
 import os
+import time
 from collections.abc import AsyncGenerator, Iterator
 from contextlib import aclosing
 from stat import S_IMODE, S_ISDIR, S_ISFIFO, S_ISLNK, S_ISREG
 from typing import BinaryIO, NamedTuple, Self
 
+from client import hostfiles
+from client.hostfiles import on_host
 from client.shell.engine.sources import until_readable
-from client.shell.trees.copying import SMALL_FILE_BYTES, Chunks, Item, mode_to_keep
+from client.shell.trees.copying import (
+    SMALL_FILE_BYTES,
+    Chunks,
+    Item,
+    check_unchanged,
+    mode_to_keep,
+    spare_name,
+)
 from client.shell.trees.window import Failures
-from client.streams import CHUNK_BYTES
+from client.streams import CHUNK_BYTES, Pieces
 
 _DIRECTORY_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _MAX_TIME_NS = (1 << 63) - 1
 
 
-@contextlib.contextmanager
-def on_host(path: bytes) -> Iterator[None]:
-    """Say of an error that it is the host's, since the server has names that look the same."""
-    try:
-        yield
-    except OSError as error:
-        cause = (error.strerror or str(error)).lower()
-        raise OSError(error.errno, f"{cause} (on the host)", path) from None
-
-
-def read_small(path: bytes, status: os.stat_result) -> bytes | None:
-    """None unless it is a small regular file. Those in /proc are larger than they say."""
-    if not S_ISREG(status.st_mode) or status.st_size > SMALL_FILE_BYTES:
+def read_small(path: bytes, seen: os.stat_result) -> bytes | None:
+    """None unless it is a small regular file with no holes. Those in /proc say they are empty."""
+    if not S_ISREG(seen.st_mode) or seen.st_size > SMALL_FILE_BYTES or hostfiles.is_sparse(seen):
         return None
-    with open(path, "rb") as file:
-        data = file.read(status.st_size + 1)
-    return data if len(data) <= status.st_size else None
+    data = b""
+    with _opened(path, seen) as descriptor:
+        for piece in hostfiles.read_pieces(descriptor):
+            if not isinstance(piece, bytes) or len(data) + len(piece) > SMALL_FILE_BYTES:
+                return None
+            data += piece
+    return data
 
 
-async def read_file(path: bytes) -> Chunks:
-    """It may be a pipe, which can keep us waiting and gives little at a time."""
-    with on_host(path), open(os.open(path, os.O_RDONLY | os.O_NONBLOCK), "rb", 0) as file:
-        chunk = b""
-        while True:
-            await until_readable(file.fileno())
-            piece = file.read(CHUNK_BYTES - len(chunk))
-            if piece == b"":
-                break
-            chunk += piece or b""
-            if len(chunk) == CHUNK_BYTES:
-                yield chunk
-                chunk = b""
+async def read_file(path: bytes, seen: os.stat_result | None = None) -> Pieces:
+    with on_host(path), _opened(path, seen) as descriptor:
+        if S_ISREG(os.fstat(descriptor).st_mode):
+            for piece in hostfiles.read_pieces(descriptor):
+                yield piece
                 await asyncio.sleep(0)  # Lets what was just queued leave before more is read.
-        if chunk:
+        else:
+            async with aclosing(_read_stream(descriptor)) as chunks:
+                async for chunk in chunks:
+                    yield chunk
+
+
+@contextlib.contextmanager
+def _opened(path: bytes, seen: os.stat_result | None) -> Iterator[int]:
+    descriptor = os.open(path, os.O_RDONLY | os.O_NONBLOCK)
+    try:
+        if seen:
+            _check_same(seen, os.fstat(descriptor))
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def _check_same(seen: os.stat_result, now: os.stat_result) -> None:
+    if not os.path.samestat(seen, now):
+        raise OSError(errno.EBUSY, "it was replaced while this command ran")
+
+
+async def _read_stream(descriptor: int) -> Chunks:
+    """A pipe can keep us waiting, and gives little at a time."""
+    chunk = b""
+    while True:
+        await until_readable(descriptor)
+        try:
+            piece = os.read(descriptor, CHUNK_BYTES - len(chunk))
+        except BlockingIOError:
+            continue
+        if not piece:
+            break
+        chunk += piece
+        if len(chunk) == CHUNK_BYTES:
             yield chunk
+            chunk = b""
+            await asyncio.sleep(0)
+    if chunk:
+        yield chunk
 
 
 async def local_items(start: bytes, failures: Failures) -> AsyncGenerator[Item, None]:
     """In name order, which packs the server's directories best. Only `start` is followed."""
+    started_ns = time.time_ns()
     with on_host(start):
-        item = _item(start, b"", os.stat(start))
-        levels = [(item, _names(start))] if S_ISDIR(item.mode) else []
+        status = os.stat(start)
+        item = _item(start, b"", status)
+        levels = [(item, status, _names(start, status))] if S_ISDIR(item.mode) else []
     yield item
     while levels:
-        directory, names = levels[-1]
-        if not names:
-            yield levels.pop()[0]._replace(leaving=True)
-            continue
-        name = names.pop()
-        path = os.path.join(directory.path, name)
+        directory, seen, names = levels[-1]
         try:
+            if not names:
+                yield levels.pop()[0]._replace(leaving=True)
+                with on_host(directory.path):
+                    last_ns = os.stat(directory.path).st_ctime_ns
+                    check_unchanged(directory.path, seen.st_ctime_ns, last_ns, started_ns)
+                continue
+            name = names.pop()
+            path = os.path.join(directory.path, name)
             with on_host(path):
-                item = _item(path, name, os.lstat(path))
+                status = os.lstat(path)
+                item = _item(path, name, status)
                 if S_ISDIR(item.mode):
-                    levels.append((item, _names(path)))
+                    levels.append((item, status, _names(path, status)))
         except OSError as error:
             failures.add(error)
         else:
             yield item
 
 
-def _names(directory: bytes) -> list[bytes]:
-    names = os.listdir(directory)
-    names.sort(reverse=True)
-    return names
+def _names(directory: bytes, seen: os.stat_result) -> list[bytes]:
+    with _opened(directory, seen) as descriptor:
+        return sorted(map(os.fsencode, os.listdir(descriptor)), reverse=True)
 
 
 def _item(path: bytes, name: bytes, status: os.stat_result) -> Item:
-    content: bytes | Chunks = b""
+    content: bytes | Pieces = b""
     if S_ISLNK(status.st_mode):
         content = os.readlink(path)
     elif S_ISREG(status.st_mode):
         small = read_small(path, status)
-        content = read_file(path) if small is None else small
+        content = read_file(path, status) if small is None else small
     return Item(
         path,
         name,
@@ -109,54 +148,26 @@ def _item(path: bytes, name: bytes, status: os.stat_result) -> Item:
     )
 
 
-async def write_file(path: bytes, mode: int, content: Chunks, *, follow: bool) -> None:
-    """Write one file as cp would: an existing one keeps its mode, a new one gets the umask."""
-    with on_host(path):
-        status = None
-        with contextlib.suppress(FileNotFoundError):
-            status = os.stat(path, follow_symlinks=follow)
-        if status and S_ISDIR(status.st_mode):
-            raise OSError(errno.EISDIR, "is a directory")
-        if status and S_ISREG(status.st_mode) and not os.access(path, os.W_OK):
-            raise OSError(errno.EACCES, "permission denied")
-    if follow and status and not S_ISREG(status.st_mode):  # Such as /dev/null, or a pipe.
-        with on_host(path):
-            device = open(path, "wb", buffering=0)  # noqa: SIM115
-        with device:
-            await _fill(device, path, content)
-        return
-    with _draft(os.path.realpath(path) if follow else path, None, path, mode & 0o777) as file:
-        await _fill(file, path, content)
-        if status and S_ISREG(status.st_mode):
-            os.chmod(file.fileno(), status.st_mode & 0o777)
+async def write_file(path: bytes, mode: int, content: Pieces, *, follow: bool) -> None:
+    async with aclosing(content):
+        with hostfiles.replacing(path, mode, follow=follow) as file:
+            await _fill(file, path, content)
 
 
-@contextlib.contextmanager
-def _draft(name: bytes, directory: int | None, path: bytes, mode: int) -> Iterator[BinaryIO]:
-    """A file that takes `name` if all goes well, and otherwise vanishes."""
-    draft = os.path.join(os.path.dirname(name), b".platterfs-" + os.urandom(8).hex().encode())
-    with on_host(path):
-        descriptor = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode, dir_fd=directory)
-    try:
-        with open(descriptor, "wb", buffering=0) as file:
-            yield file
-        with on_host(path):
-            os.rename(draft, name, src_dir_fd=directory, dst_dir_fd=directory)
-    except BaseException:
-        os.unlink(draft, dir_fd=directory)
-        raise
-
-
-async def _fill(file: BinaryIO, path: bytes, content: bytes | Chunks) -> None:
+async def _fill(file: BinaryIO, path: bytes, content: bytes | Pieces) -> None:
     if isinstance(content, bytes):
-        left = memoryview(content)
         with on_host(path):
-            while left:
-                left = left[file.write(left) :]
+            hostfiles.write_piece(file, content)
         return
     async with aclosing(content):
-        async for chunk in content:
-            await _fill(file, path, chunk)
+        async for piece in content:
+            if isinstance(piece, bytes) or S_ISREG(os.fstat(file.fileno()).st_mode):
+                with on_host(path):
+                    hostfiles.write_piece(file, piece)
+                continue
+            for zeros in hostfiles.as_bytes(piece):
+                await _fill(file, path, zeros)
+                await asyncio.sleep(0)  # A hole may be very long, and Ctrl-C must be heard.
 
 
 class _Directory(NamedTuple):
@@ -200,36 +211,42 @@ class LocalTarget:
     async def add(self, name: bytes, item: Item) -> bytes:
         path, parent = self._place(name)
         if S_ISREG(item.mode):
-            with _draft(name, parent, path, 0o600) as file:
+            with hostfiles.draft(name, parent, path, 0o600) as file:
                 await _fill(file, path, item.content)
                 _set_attributes(file.fileno(), path, item)
             return path
         if not (S_ISLNK(item.mode) or S_ISFIFO(item.mode)):
             raise OSError(errno.EPERM, "devices and sockets are not made on the host", item.path)
         assert isinstance(item.content, bytes)
-        with on_host(path):
-            self._make_way(name)
+        with on_host(path), _renaming_to(name, parent) as made:
             if S_ISLNK(item.mode):
-                os.symlink(item.content, name, dir_fd=parent)
+                os.symlink(item.content, made, dir_fd=parent)
             else:
-                os.mkfifo(name, 0o600, dir_fd=parent)
-                os.chmod(name, S_IMODE(item.mode), dir_fd=parent)
-            os.utime(name, ns=(item.atime_ns, item.mtime_ns), dir_fd=parent, follow_symlinks=False)
+                os.mkfifo(made, 0o600, dir_fd=parent)
+                os.chmod(made, S_IMODE(item.mode), dir_fd=parent)
+            os.utime(made, ns=(item.atime_ns, item.mtime_ns), dir_fd=parent, follow_symlinks=False)
         return path
 
     async def link(self, name: bytes, item: Item, first: bytes) -> None:
         path, parent = self._place(name)
-        with on_host(path):
-            self._make_way(name)
-            os.link(first, name, dst_dir_fd=parent, follow_symlinks=False)
+        with on_host(path), _renaming_to(name, parent) as made:
+            os.link(first, made, dst_dir_fd=parent, follow_symlinks=False)
 
     def _place(self, name: bytes) -> tuple[bytes, int | None]:
         parent = self._directories[-1]
         return os.path.join(parent.path, name), parent.descriptor
 
-    def _make_way(self, name: bytes) -> None:
+
+@contextlib.contextmanager
+def _renaming_to(name: bytes, directory: int | None) -> Iterator[bytes]:
+    """A spare name to make something under, so that the old file stays until the new one exists."""
+    spare = spare_name(name)
+    try:
+        yield spare
+        os.rename(spare, name, src_dir_fd=directory, dst_dir_fd=directory)
+    finally:
         with contextlib.suppress(FileNotFoundError):
-            os.unlink(name, dir_fd=self._directories[-1].descriptor)
+            os.unlink(spare, dir_fd=directory)
 
 
 def _set_attributes(descriptor: int, path: bytes, item: Item) -> None:

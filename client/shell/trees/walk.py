@@ -1,15 +1,18 @@
 """Walk a tree on the server, depth first and in name order, never through a symbolic link.
 
 It holds one page for each level, and names each file from its directory's node, so neither the
-width nor the depth of a tree is a limit.
+width nor the depth of a tree is a limit. A directory that has been moved or replaced since it was
+listed is a failure, and is not entered.
 """
 
 import errno
 import posixpath
 from collections.abc import AsyncGenerator
+from contextlib import aclosing
 from stat import S_ISDIR
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+from client.listing import Listed, list_pages
 from client.shell.engine.patterns import LEADS_NOWHERE
 from client.shell.trees.window import Failures
 from client.streams import to_stat
@@ -32,11 +35,26 @@ class Visit(NamedTuple):
 
 
 class _Level:
-    def __init__(self, directory: Visit) -> None:
+    """A directory that the walk is inside."""
+
+    def __init__(self, link: Link, directory: Visit) -> None:
         self.directory = directory
-        self.entries: list[tuple[Any, ...]] = []
-        self.after = b""
-        self.more = True
+        self.entries: list[Listed] = []
+        """What is left of the present page, last first."""
+        self.pages = list_pages(link, b"", directory.stat.node, stat=True)
+
+    async def refill(self, failures: Failures, dotted: bool) -> None:
+        """If `entries` is still empty after this, the directory is done."""
+        try:
+            while not self.entries and (page := await anext(self.pages, None)) is not None:
+                self.entries = [one for one in reversed(page) if dotted or one.name[:1] != b"."]
+        except OSError as error:
+            failures.add(error, self.directory.path)
+
+
+def identity(stat: fs.Stat) -> tuple[int, int]:
+    """The same for all the names of one file."""
+    return stat.inode, stat.generation
 
 
 def last_name(path: bytes) -> bytes:
@@ -63,6 +81,15 @@ async def is_directory(link: Link, path: bytes) -> bool:
     """Or a symbolic link to one. A path that leads nowhere is not."""
     try:
         return S_ISDIR((await lookup(link, path)).mode)
+    except OSError as error:
+        if error.errno not in LEADS_NOWHERE:
+            raise
+        return False
+
+
+async def leads_to(link: Link, path: bytes, file: fs.Stat) -> bool:
+    try:
+        return identity(await lookup(link, path)) == identity(file)
     except OSError as error:
         if error.errno not in LEADS_NOWHERE:
             raise
@@ -106,37 +133,55 @@ async def walk(
     name = start if parent is None else last_name(start)
     visit = Visit(start, name, parent, await lookup(link, name, parent, follow=follow), 0, True)
     yield visit
-    levels = [_Level(visit)] if S_ISDIR(visit.stat.mode) else []
-    while levels:
-        level = levels[-1]
-        if not level.entries:
-            if level.more:
-                await _fetch_page(link, level, failures, dotted)
-            else:
-                yield levels.pop().directory._replace(leaving=True)
-            continue
-        name, _, _, known, *_ = level.entries.pop()
-        path, at = posixpath.join(level.directory.path, name), level.directory.stat.node
-        try:
-            if name in (b"", b".", b"..") or b"/" in name or 0 in name:
-                raise OSError(errno.EIO, "the directory holds an impossible name")
-            stat = to_stat(known) if known else await lookup(link, name, at, follow=False)
-        except OSError as error:
-            failures.add(error, path)
-            continue
-        visit = Visit(path, name, at, stat, len(levels), not (level.entries or level.more))
-        yield visit
-        if S_ISDIR(stat.mode):
-            levels.append(_Level(visit))
-
-
-async def _fetch_page(link: Link, level: _Level, failures: Failures, dotted: bool) -> None:
-    request = fs.List(b"", level.directory.stat.node, level.after, stat=True)
+    levels: list[_Level] = []
     try:
-        entries, level.more, *_ = await link.send(request)
-    except OSError as error:
-        level.more = False
-        failures.add(error, level.directory.path)
-        return
-    level.entries = [entry for entry in reversed(entries) if dotted or entry[0][:1] != b"."]
-    level.after = entries[-1][0] if entries else level.after
+        if S_ISDIR(visit.stat.mode):
+            levels.append(_Level(link, visit))
+            await levels[-1].refill(failures, dotted)
+        while levels:
+            level = levels[-1]
+            if not level.entries:
+                yield levels.pop().directory._replace(leaving=True)
+                continue
+            entry = level.entries.pop()
+            if not level.entries:
+                await level.refill(failures, dotted)
+            path, at = posixpath.join(level.directory.path, entry.name), level.directory.stat.node
+            try:
+                stat = await _stat_of(link, entry, at)
+            except OSError as error:
+                failures.add(error, path)
+                continue
+            visit = Visit(path, entry.name, at, stat, len(levels), not level.entries)
+            yield visit
+            if S_ISDIR(stat.mode):
+                levels.append(_Level(link, visit))
+                await levels[-1].refill(failures, dotted)
+    finally:
+        for level in levels:
+            await level.pages.aclose()
+
+
+async def _stat_of(link: Link, entry: Listed, at: fs.At) -> fs.Stat:
+    name, _, _, listed = entry
+    if name in (b"", b".", b"..") or b"/" in name or 0 in name:
+        raise OSError(errno.EIO, "the directory holds an impossible name")
+    if listed and not S_ISDIR(listed.mode):
+        return listed
+    stat = await lookup(link, name, at, follow=False)
+    if listed and identity(stat) != identity(listed):
+        raise OSError(errno.EBUSY, "it was replaced while this command ran")
+    return stat
+
+
+async def walk_all(
+    link: Link, starts: list[bytes], failures: Failures, *, follow: bool = False
+) -> AsyncGenerator[Visit, None]:
+    """One walk after another. A start that cannot be read goes to `failures` too."""
+    for start in starts:
+        try:
+            async with aclosing(walk(link, start, failures, follow=follow)) as visits:
+                async for visit in visits:
+                    yield visit
+        except OSError as error:
+            failures.add(error)

@@ -42,6 +42,8 @@ class Failures:
 
 def renamed(error: OSError, path: bytes) -> OSError:
     cause = error.strerror or error_message(error)
+    if error.filename is not None:  # It has a name already, perhaps on the host.
+        return error
     for known in (path, path.rpartition(b"/")[2], b"", b"."):
         cause = cause.removeprefix(f"{printable(known)}: ")
     return OSError(error.errno, f"{printable(path)}: {cause}")

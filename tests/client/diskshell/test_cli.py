@@ -159,3 +159,15 @@ def test_a_terminal_gets_completion_a_question_and_ctrl_c(server):
         child.expect(pexpect.EOF)
         assert "Bye!" in child.before and "Traceback" not in child.before
     assert child.exitstatus == 0
+
+
+def test_habits_from_bash_change_nothing_that_was_not_meant(server):
+    lines = ["random 5 ; I", "I;R 0 0", "random -n 5", "cut --help", "# é", "W 0 0 3 a;b # é"]
+    result = shell(server, "\n".join([*lines, "R 0 0 # é", "exit 3", "I"]).encode("cp1252"))
+    answers = result.stdout.decode().splitlines()
+    assert [answer[:17] for answer in answers[:3]] == [
+        *["No: one command a"] * 2,
+        "No: unknown optio",
+    ]
+    assert answers[3].startswith("cut [SEED]") and answers[4:] == ["Yes", "a;b", "Bye!"]
+    assert (result.returncode, server.ask("stats")["sectors_written"]) == (3, 1)

@@ -11,7 +11,7 @@ from client.shell.language.parser import parse
 from client.shell.language.words import quote, scan
 from client.shell.terminal.appearance import highlight, toolbar
 
-AWKWARD = " \t'\"\\#~*?>-$[]/.a1é\udcff"
+AWKWARD = " \t'\"\\#~*?>-$[]/.a1;&|<{,}`é\udcff"
 lines = st.builds(
     "{} {}".format,
     st.sampled_from(sorted(all_commands())),
@@ -40,7 +40,8 @@ def test_any_line_parses_or_is_refused_and_highlights_as_itself(line):
 @given(names)
 def test_a_quoted_name_comes_back_as_itself_and_is_no_option_or_pattern(name):
     assert quote(name).isprintable()
-    options, (word,) = arguments(f"rm {quote(name)}")
+    _, (options, (word,)), _, doubts = parse(f"rm {quote(name)}", 7)
+    assert not doubts or b"'" in name
     assert (options, word, getattr(word, "pattern", None)) == ({}, name, None)
 
 
@@ -60,14 +61,14 @@ def test_data_is_the_rest_of_the_line_untouched(name, data, gap):
     [
         ("w f 0", [b"f", 0, b""]),
         ("MK Name  # why", [b"Name"]),
-        ("mk -x", [b"-x"]),
+        ("mk -- -x", [b"-x"]),
         ("mk a#b\u3000c", ["a#b\u3000c".encode()]),
         (r"mk a\ b\c", [rb"a b\c"]),
         ("cd ~/x", [b"/7/x"]),
         ("cd '~'", [b"~"]),
         ("cd ~x", [b"~x"]),
         ("rm -rf a -- -b", [{"-r": True, "-f": True}, [b"a", b"-b"]]),
-        ("mv a b c", [[b"a", b"b"], b"c"]),
+        ("mv a b c", [{}, [b"a", b"b"], b"c"]),
         ("head -5 f", [{"-n": 5}, b"f"]),
         ("tail f -c 1K", [{"-c": 1024}, b"f"]),
         ("echo -n -x -e", [{"-n": True}, [b"-x", b"-e"]]),
@@ -92,7 +93,15 @@ def test_arguments_are_read_as_a_unix_user_expects(line, expected):
         ("mk a\0b", "NUL"),
         ("mk " + "x" * 5000, "over the limit"),
         ("ls -z", "unknown option -z"),
-        ("ls > out", "only echo can redirect"),
+        ("mk a > out", "> does not go with mk"),
+        ("w a hello", "l: 'hello' is not a number: use the digits 0 to 9; usage: w NAME l data"),
+        ("dir", "use ls"),
+        ("man ls", "use help"),
+        ("more f", "use cat"),
+        ("format", "use f"),
+        ("su 7", "use login"),
+        ("nano f", "use edit"),
+        ("> f", "truncate NAME 0"),
         ("head f -n", "-n needs COUNT"),
         ("stats rest", "expected reset"),
         ("mkdri a", "did you mean mkdir?"),

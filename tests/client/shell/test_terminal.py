@@ -172,3 +172,41 @@ def test_after_a_restart_the_shell_returns_as_the_same_user_in_the_same_place(st
     assert terminal.enter("mk after") == "Yes"
     terminal.see("Reconnected.")
     assert stack.answers("ls /7/d")[0].split()[1::4] == ["7", "after"]
+
+
+def test_typing_reads_nothing_that_explain_or_stats_would_show(served, open_terminal, tmp_path):
+    served.shell("mkdir d\necho text > d/apple\nmk d/b")
+    lines = ["cd d", "bdrop", "stats reset", "cat apple", "ls -1 /d/b", "stats > /figures"]
+    piped = served.answers(
+        "\n".join([*lines, "grep cache_[hm] /figures", "bdrop", "explain cat apple"])
+    )
+    terminal = open_terminal(served)
+    for line in lines:
+        terminal.type(line, line)
+        terminal.enter()
+    figures = served.answers("grep cache_[hm] /figures")
+    assert len(figures) >= 2 and set(figures) <= set(piped)
+    for keys in ("explain cat apple", "explain  cat a" + TAB):
+        terminal.enter("clear")
+        terminal.enter("bdrop")
+        terminal.type(keys, keys.removesuffix("a" + TAB).removesuffix("apple") + "apple")
+        assert terminal.enter() == piped[-1]
+        assert next(line for line in piped if line.startswith("cache  ")) in terminal.lines
+
+
+def test_the_prompt_follows_the_directory_and_pasted_lines_stop_at_a_failure(served, open_terminal):
+    terminal = open_terminal(served)
+    for line, prompt in [
+        ("mkdir -p a/b", "/"),
+        ("cd a/b", "/a/b"),
+        ("mv /a /c", "/c/b"),
+        ("rmdir .", "/c"),
+        ("cd", "/"),
+        ("cd -", "/c"),
+    ]:
+        assert (terminal.enter(line), terminal.typed) == ("Yes", f"user 1:{prompt}>")
+    terminal.type("touch x && y", "&& y")
+    assert [terminal.colour_of(word) for word in ("x", "&&")] == ["default", "red"]
+    terminal.enter(CTRL_U + "\x1b[200~mk 'a;'\nmkdir d && cd d\nrm *\x1b[201~")
+    terminal.see("1 more of the pasted lines did not run")
+    terminal.type("cat a" + TAB, "cat 'a;'")

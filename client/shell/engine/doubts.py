@@ -1,0 +1,24 @@
+"""Decide whether a word such as `old;` is a name, by looking for a file of that name."""
+
+import os
+
+from client.shell.engine.patterns import exists, expand, expand_on_host
+from client.shell.language.habits import Doubt
+from client.shell.language.operands import to_host_path, to_path
+from client.shell.language.refusals import refuse
+from client.shell.language.words import Word
+from protocol.link import Link
+
+
+async def settle_doubt(link: Link, uid: int | None, doubt: Doubt, *, host_too: bool) -> None:
+    """Refuse the line, or return if it may run."""
+
+    async def finds(word: Word) -> bool:
+        if host_too and os.path.lexists(expand_on_host(to_host_path(word))[0]):
+            return True
+        return uid is not None and await exists(link, (await expand(link, to_path(word, uid)))[0])
+
+    if await finds(doubt.name):
+        return
+    if doubt.only_if_matching is None or await finds(doubt.only_if_matching):
+        refuse(doubt.cause)

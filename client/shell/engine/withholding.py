@@ -1,0 +1,73 @@
+"""Hold back the lines that were never meant as commands.
+
+A script goes on after a failure. But the lines of a here-document are not commands, and neither is
+the password behind a `passwd` that was refused. Each still gets an answer, which does not show it.
+"""
+
+import errno
+import os
+import re
+
+from client.script import Line, is_blank
+from client.shell.engine.sources import PASSWORD_VARIABLE, Script, Source
+from client.shell.language import habits
+from client.shell.language.declaration import find_command
+
+_WANTS_PASSWORD = re.compile(
+    r"\s*(?:(?:time|explain|sudo)\s+)*(login|passwd)(?![^\s;])(.*)", re.IGNORECASE
+)
+_PASSWORD_ON_THE_LINE = re.compile(r"\s+[0-9]+\s+[^\s#;&|>]")
+
+
+def may_hold_password(line: str) -> bool:
+    found = _WANTS_PASSWORD.match(line)
+    return bool(found and not re.fullmatch(r"\s*[0-9]*\s*", found[2]))
+
+
+class Withholder:
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self.last = 0
+        """No line after this one is held back."""
+        self._cause = ""
+        self._commands_may_run = False
+
+    def refusal(self, line: Line) -> OSError | None:
+        """For a line up to `last`. None if it may run after all."""
+        if self._commands_may_run:
+            text = line.text or line.readable
+            if is_blank(text) or find_command(re.split(r"[\s>;]", text.strip())[0]):
+                return None
+        return OSError(errno.ECANCELED, f"not run: {self._cause}")
+
+    def after_refusal(self, line: Line) -> None:
+        """The line could not be parsed."""
+        if line.number <= self.last and not self._commands_may_run:
+            return
+        if habits.continues(line.text) and (count := self._count_continuation(line)):
+            self._withhold(line.number + count, f"it is part of line {line.number}")
+        else:
+            self.after_running(line)
+
+    def after_running(self, line: Line) -> None:
+        source, found = self._source, _WANTS_PASSWORD.match(line.text or line.readable)
+        if not (found and isinstance(source, Script)) or source.password_line > line.number:
+            return
+        is_sure = found[1].lower() == "passwd" and not (
+            os.environ.get(PASSWORD_VARIABLE)
+            or _PASSWORD_ON_THE_LINE.match(found[2])
+            or "--help" in found[2]
+        )
+        what = "it would be" if is_sure else "it is no command, and may be"
+        cause = f"{what} the password for line {line.number}"
+        self._withhold(line.number + 1, cause, commands_may_run=not is_sure)
+
+    def _count_continuation(self, line: Line) -> int | None:
+        """Only among the lines at hand, since a program may be waiting for this answer."""
+        while True:
+            count = habits.count_continuation(line.text, (one.text for one in self._source.lines))
+            if count is not None or not self._source.read_at_hand():
+                return count
+
+    def _withhold(self, last: int, cause: str, *, commands_may_run: bool = False) -> None:
+        self.last, self._cause, self._commands_may_run = last, cause, commands_may_run
