@@ -2,12 +2,14 @@
 
 Calls on one client run in the order in which they are made, and many may be in flight at once.
 A refusal is the standard OSError subclass; a lost server is a ConnectionError.
+
+The methods await nothing but the link, so the blocking client runs these same ones on its own.
 """
 
 import errno
 import operator
 import os
-from collections.abc import AsyncIterator
+from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG
 from typing import NamedTuple
@@ -15,6 +17,7 @@ from typing import NamedTuple
 from client import listing, streams
 from client.streams import Buffer, to_stat
 from protocol import fs
+from protocol.calls import Sender
 from protocol.framing import MAX_DATA_BYTES
 from protocol.fs import OpenFlag, Stat, Usage
 from protocol.link import Link
@@ -33,12 +36,16 @@ class Entry(NamedTuple):
     """None unless it was asked for and may be read."""
 
 
-class Handle:
-    """An open file, which stands in for a path. It outlives the file's last name."""
+class OpenFile:
+    """What the handles of both clients are: a number that holds on one link."""
 
-    def __init__(self, link: Link, number: int) -> None:
+    def __init__(self, link: Sender, number: int | None) -> None:
         self._link = link
         self._number: int | None = number
+
+
+class Handle(OpenFile):
+    """An open file, which stands in for a path. It outlives the file's last name."""
 
     async def close(self) -> None:
         number, self._number = self._number, None
@@ -52,18 +59,19 @@ class Handle:
         await self.close()
 
 
-File = Path | Handle
+File = Path | OpenFile
 
 
 class Client:
     """One connection, with its own login and working directory. `connect` makes it."""
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: Sender) -> None:
         self._link = link
         self._send = link.send
 
     async def close(self) -> None:
         """Hang up. Changes that were answered become durable within a second all the same."""
+        assert isinstance(self._link, Link)
         self._link.close()
         await self._link.closed.wait()
 
@@ -106,7 +114,7 @@ class Client:
         """What is known of a file. Without `follow`, of a symbolic link itself."""
         return to_stat(await self._send(fs.Lookup(*self._locate(file), follow)))
 
-    async def scandir(self, path: Path = ".", *, stat: bool = False) -> AsyncIterator[Entry]:
+    async def scandir(self, path: Path = ".", *, stat: bool = False) -> AsyncGenerator[Entry, None]:
         """A directory's entries in name order, fetched a page at a time.
 
         As with `os.scandir`, a name that comes, goes or moves meanwhile may or may not be given.
@@ -166,27 +174,27 @@ class Client:
 
     async def read(self, file: File, offset: int = 0, size: int | None = None) -> bytes:
         """`size` bytes from `offset`, or all up to the end, from one version of the file."""
-        size = None if size is None else operator.index(size)
-        return await streams.read(self._link, *self._locate(file), operator.index(offset), size)
+        offset, size = operator.index(offset), _integer(size)
+        return await streams.read(self._link, *self._locate(file), offset, size)
 
     async def write(self, file: File, offset: int, data: Buffer) -> int:
         """Overwrite at `offset`, and return the file's size.
 
         It is atomic up to 4 MiB. Beyond that a failure leaves a prefix, and says how long it is.
         """
-        return await streams.write(self._link, *self._locate(file), operator.index(offset), data)
+        return await streams.write(self._link, *self._locate(file), _integer(offset), data)
 
     async def append(self, file: File, data: Buffer) -> int:
         """Add to the end, and return the file's size. It is as atomic as `write`."""
         return await streams.write(self._link, *self._locate(file), None, data)
 
-    async def write_file(self, path: Path, data: Buffer | Handle, mode: int = 0o644) -> None:
+    async def write_file(self, path: Path, data: Buffer | OpenFile, mode: int = 0o644) -> None:
         """Replace the whole contents, atomically at any size. `mode` applies to a new file.
 
         `data` may be a handle from `stage`, which this closes.
         """
         request = fs.Replace(_named(path), None, b"", mode)
-        if isinstance(data, Handle):
+        if isinstance(data, OpenFile):
             await self._send(request._replace(data=self._number_of(data)))
             data._number = None
         else:
@@ -271,11 +279,11 @@ class Client:
         await self._send(fs.Format(force=True))
 
     def _locate(self, file: File) -> tuple[bytes, int | None]:
-        return (b"", self._number_of(file)) if isinstance(file, Handle) else (_named(file), None)
+        return (b"", self._number_of(file)) if isinstance(file, OpenFile) else (_named(file), None)
 
-    def _number_of(self, handle: Handle) -> int:
+    def _number_of(self, handle: OpenFile) -> int:
         if handle._number is None or handle._link is not self._link:
-            raise OSError(errno.EBADF, "the handle is closed, or belongs to another client")
+            raise OSError(errno.EBADF, "the handle is closed, or belongs to another connection")
         return handle._number
 
 
@@ -294,6 +302,11 @@ def encode(text: Path) -> bytes:
 
 def decode(name: bytes) -> str:
     return name.decode(errors="surrogateescape")
+
+
+def _integer(number: int | None) -> int | None:
+    """One of numpy's would wrap around when offsets are added up."""
+    return None if number is None else operator.index(number)
 
 
 def _named(path: Path) -> bytes:

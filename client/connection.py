@@ -13,20 +13,15 @@ from protocol.link import Link
 
 SOCKET_VARIABLE = "PLATTERFS_SOCKET"
 HELLO_TIMEOUT_S = 30
+SERVER = "the file-system server"
+_SAFE_PATH_BYTES = 103
 
 
 class Connecting(Coroutine[Any, Any, Client]):
     """What `connect` returns: await it, or use it with `async with`."""
 
-    def __init__(self, socket: Path | None) -> None:
-        self._steps = self._open(socket)
-
-    async def _open(self, socket: Path | None) -> Client:
-        socket = socket or os.environ.get(SOCKET_VARIABLE)
-        if not socket:
-            raise OSError(errno.EINVAL, f"name the server's socket, or set ${SOCKET_VARIABLE}")
-        self._client = Client(await dial(os.fsdecode(socket)))
-        return self._client
+    def __init__(self, steps: Coroutine[Any, Any, Client]) -> None:
+        self._steps = steps
 
     def __await__(self) -> Generator[Any, None, Client]:
         return self._steps.__await__()
@@ -41,7 +36,8 @@ class Connecting(Coroutine[Any, Any, Client]):
         self._steps.close()
 
     async def __aenter__(self) -> Client:
-        return await self
+        self._client = await self
+        return self._client
 
     async def __aexit__(self, *_: object) -> None:
         await self._client.close()
@@ -49,25 +45,45 @@ class Connecting(Coroutine[Any, Any, Client]):
 
 def connect(socket: Path | None = None) -> Connecting:
     """Connect to the file-system server at `socket`, by default $PLATTERFS_SOCKET."""
-    return Connecting(socket)
+    return Connecting(_open(socket))
+
+
+async def _open(socket: Path | None) -> Client:
+    socket = socket or os.environ.get(SOCKET_VARIABLE)
+    if not socket:
+        raise OSError(errno.EINVAL, f"name the server's socket, or set ${SOCKET_VARIABLE}")
+    return Client(await dial(os.fsdecode(socket)))
 
 
 async def dial(socket: str) -> Link:
     """A link that has said Hello, for code that sends raw requests. `Client(link)` can share it."""
     loop = asyncio.get_running_loop()
     try:
-        _, link = await loop.create_unix_connection(lambda: Link("the file-system server"), socket)
+        _, link = await loop.create_unix_connection(lambda: Link(SERVER), short_path(socket))
     except OSError as error:
-        cause = os.strerror(error.errno).lower() if error.errno else error_message(error)
-        message = f"cannot reach a file-system server at {printable(socket)}: {cause}"
-        raise OSError(error.errno or errno.ENAMETOOLONG, message) from None
+        raise unreachable(socket, error) from None
     try:
         async with asyncio.timeout(HELLO_TIMEOUT_S):
             await link.send(fs.Hello())
     except BaseException as error:
         link.close()
         if isinstance(error, TimeoutError):
-            message = f"{printable(socket)} gave no answer in {HELLO_TIMEOUT_S} seconds"
-            raise OSError(errno.ETIMEDOUT, message) from None
+            raise silent(socket) from None
         raise
     return link
+
+
+def short_path(socket: str) -> str:
+    """A socket's path may have only about 100 bytes, so a longer one is named from here."""
+    return os.path.relpath(socket) if len(os.fsencode(socket)) > _SAFE_PATH_BYTES else socket
+
+
+def unreachable(socket: str, error: OSError) -> OSError:
+    cause = os.strerror(error.errno).lower() if error.errno else error_message(error)
+    message = f"cannot reach a file-system server at {printable(socket)}: {cause}"
+    return OSError(error.errno or errno.ENAMETOOLONG, message)
+
+
+def silent(socket: str) -> OSError:
+    message = f"{printable(socket)} gave no answer in {HELLO_TIMEOUT_S} seconds"
+    return OSError(errno.ETIMEDOUT, message)

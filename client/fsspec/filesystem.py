@@ -1,40 +1,44 @@
-"""The fsspec file system. It caches nothing, so it always shows what the server holds.
-
-A name that exists is never taken for a pattern, and no walk follows a symbolic link.
-"""
+"""The fsspec file system. It caches nothing, so it always shows what the server holds."""
 
 import contextlib
 import datetime
 import errno
 import os
 import posixpath
-import stat
-from collections.abc import Callable
-from functools import partial
-from glob import has_magic
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from fsspec import AbstractFileSystem  # type: ignore[import-untyped]
-from fsspec.utils import other_paths  # type: ignore[import-untyped]
+from fsspec.callbacks import DEFAULT_CALLBACK  # type: ignore[import-untyped]
+from fsspec.implementations.local import (  # type: ignore[import-untyped]
+    make_path_posix,
+)
+from fsspec.utils import check_contained  # type: ignore[import-untyped]
 
-from client.api import Client, Entry
+from client import listing, streams
+from client.api import encode
+from client.blocking.client import Client
 from client.connection import SOCKET_VARIABLE
-from client.fsspec.bridge import Bridge
-from client.fsspec.file import PlatterFile
-from protocol.fs import Stat
+from client.fsspec import copying, removing, searching
+from client.fsspec.pairs import pair_up
+from client.fsspec.reader import Reader
+from client.fsspec.searching import LEADS_NOWHERE, Info, as_text
+from client.fsspec.wrappers import wrap
+from client.fsspec.writer import StagedTransaction, Writer
+from client.origin import choose_origin
+from protocol import fs
 
-_TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "link"}
-_NS_PER_S = 1e9
+_WRITING_MODES = ("wb", "xb", "ab")
+_TEXT_OPTIONS = ("encoding", "errors", "newline")
 
-Info = dict[str, Any]
-_Result = TypeVar("_Result")
+T = TypeVar("T")
 
 
-class _DefaultSocket:
-    """Part of the key of fsspec's cache of instances, which reads it from the class."""
+class _Surroundings:
+    """What chooses the volume when no option does. fsspec's cache of instances reads it."""
 
-    def __get__(self, instance: object, owner: type) -> str | None:
-        return os.environ.get(SOCKET_VARIABLE)
+    def __get__(self, instance: object, owner: type) -> list[str | None]:
+        return [os.environ.get(name) for name in (SOCKET_VARIABLE, "XDG_DATA_HOME", "HOME")]
 
 
 class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
@@ -42,19 +46,64 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     protocol = "platterfs"
     root_marker = "/"
-    _default_socket = _DefaultSocket()
-    _extra_tokenize_attributes = ("_default_socket",)
+    transaction_type = StagedTransaction
+    _surroundings = _Surroundings()
+    _extra_tokenize_attributes = ("_surroundings",)
 
     def __init__(
         self,
         socket: str | os.PathLike[str] | None = None,
         user: int | None = None,
         password: str | None = None,
+        *,
+        image: str | os.PathLike[str] | None = None,
         **options: Any,
     ) -> None:
         super().__init__(**options)
-        self._bridge = Bridge(os.fspath(socket) if socket else self._default_socket, user, password)
-        self._call = self._bridge.call
+        origin = choose_origin(socket, image, False, user, password)
+        self._client = Client(origin)
+        self._session = self._client._session
+        self._given_args: tuple[Any, ...] = ()
+        self._given_options: dict[str, Any] = {}
+
+    # fsspec sets these two to what the caller gave, and pickles them. Ours add the volume by its
+    # full path, so that a process with another environment or directory reaches the same one.
+
+    @property
+    def storage_args(self) -> tuple[Any, ...]:
+        where, given = self._session.origin.where, self._given_args
+        return (where, *given[1:]) if given and isinstance(where, str) else given
+
+    @storage_args.setter
+    def storage_args(self, given: tuple[Any, ...]) -> None:
+        self._given_args = given
+
+    @property
+    def storage_options(self) -> dict[str, Any]:
+        where, given = self._session.origin.where, self._given_options
+        if not isinstance(where, str):
+            return given | {"image": where.image}
+        return given if self._given_args else given | {"socket": where}
+
+    @storage_options.setter
+    def storage_options(self, given: dict[str, Any]) -> None:
+        self._given_options = given
+
+    @property
+    def _intrans(self) -> bool:
+        """A forked child is not in its parent's transaction."""
+        return self._transacting_pid == os.getpid()
+
+    @_intrans.setter
+    def _intrans(self, begins: bool) -> None:
+        self._transacting_pid = os.getpid() if begins else None
+
+    @property
+    def transaction(self) -> Any:
+        """A `with` block whose files get their contents when it ends, or never if it raises."""
+        if self._transacting_pid not in (None, os.getpid()):
+            self._intrans, self._transaction = False, None
+        return super().transaction
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
@@ -64,36 +113,35 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def sync(self) -> None:
         """Return once every earlier change is durable."""
-        self._call(Client.sync)
+        self._client.sync()
 
     # Looking
 
     def info(self, path: str, **_: Any) -> Info:
-        return _describe(self._strip_protocol(path), self._stat(path))
+        return searching.describe(self._strip_protocol(path), self._stat(path))
 
     def ls(self, path: str, detail: bool = True, **_: Any) -> list[Info] | list[str]:
         path = self._strip_protocol(path)
-
-        async def entries(client: Client) -> list[Entry]:
-            return [entry async for entry in client.scandir(path, stat=detail)]
-
         try:
-            found = [_listed(path, entry) for entry in self._call(entries)]
+            entries = self._session.run(
+                lambda link: listing.list_whole(link, encode(path), stat=detail)
+            )
+            found = [searching.describe_entry(path, entry) for entry in entries]
         except NotADirectoryError:
             found = [self.info(path)]
         return found if detail else [info["name"] for info in found]
 
     def exists(self, path: str, **_: Any) -> bool:
-        return bool(self._kind(path))
+        return self._find_info(path) is not None
 
     def lexists(self, path: str, **_: Any) -> bool:
-        return bool(self._kind(path, follow=False))
+        return self._find_info(path, follow=False) is not None
 
     def isdir(self, path: str) -> bool:
-        return self._kind(path) == stat.S_IFDIR
+        return (self._find_info(path) or {}).get("type") == "directory"
 
     def isfile(self, path: str) -> bool:
-        return self._kind(path) == stat.S_IFREG
+        return (self._find_info(path) or {}).get("type") == "file"
 
     def created(self, path: str) -> datetime.datetime:
         return datetime.datetime.fromtimestamp(self.info(path)["created"], datetime.UTC)
@@ -101,61 +149,255 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def modified(self, path: str) -> datetime.datetime:
         return datetime.datetime.fromtimestamp(self.info(path)["mtime"], datetime.UTC)
 
-    def _stat(self, path: str, *, follow: bool = True) -> Stat:
-        return self._call(lambda client: client.stat(self._strip_protocol(path), follow=follow))
+    def _stat(self, path: str, *, follow: bool = True) -> fs.Stat:
+        return self._client.stat(self._strip_protocol(path), follow=follow)
 
-    def _kind(self, path: str, *, follow: bool = True) -> int:
-        """0 if nothing is there. A server that cannot be asked is an error, and not an absence."""
-        self._bridge.client()
+    def _find_info(self, path: str, *, follow: bool = True) -> Info | None:
+        """None if nothing is there. A server that cannot be asked is an error, not an absence."""
         try:
-            return stat.S_IFMT(self._stat(path, follow=follow).mode)
+            return searching.describe(self._strip_protocol(path), self._stat(path, follow=follow))
         except OSError as error:
-            if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG):
+            if error.errno not in LEADS_NOWHERE:
                 raise
-        return 0
+        return None
+
+    # Searching
+
+    def walk(
+        self,
+        path: str,
+        maxdepth: int | None = None,
+        topdown: bool = True,
+        on_error: str | Callable[..., object] = "omit",
+        detail: bool = False,
+        **_: Any,
+    ) -> Iterator[tuple[str, Any, Any]]:
+        path = self._strip_protocol(path)
+        self._session.link()  # A refused login is not a closed directory.
+        levels = searching.walk(self, path, _checked(maxdepth), topdown, on_error)
+        for directory, directories, files in levels:
+            kept = directories if detail else list(directories)
+            yield directory, kept, files if detail else list(files)
+            for pruned in directories.keys() - set(kept):
+                del directories[pruned]
+
+    def find(
+        self,
+        path: str,
+        maxdepth: int | None = None,
+        withdirs: bool = False,
+        detail: bool = False,
+        on_error: str | Callable[..., object] = "omit",
+        **_: Any,
+    ) -> Any:
+        found = searching.find(self, self._strip_protocol(path), _checked(maxdepth), on_error)
+        names = sorted(name for name in found if withdirs or found[name]["type"] != "directory")
+        return {name: found[name] for name in names} if detail else names
+
+    def glob(self, path: str, maxdepth: int | None = None, **options: Any) -> Any:
+        path = as_text(path)
+        if searching.is_pattern(self, path):
+            return super().glob(path, maxdepth, **options)
+        info = self._find_info(path)
+        found = {info["name"]: info} if info else {}
+        return found if options.get("detail") else list(found)
+
+    def expand_path(
+        self, path: Any, recursive: bool = False, maxdepth: int | None = None, **options: Any
+    ) -> list[str]:
+        literal = options.get("assume_literal", False)
+        found = searching.expand(
+            self, _as_list(path), recursive, _checked(maxdepth), literal=literal
+        )
+        if not found:
+            raise FileNotFoundError(errno.ENOENT, "no such file or directory", path)
+        return sorted(found)
 
     # Contents
 
-    def _open(self, path: str, mode: str = "rb", **options: Any) -> PlatterFile:
-        opening = partial(PlatterFile, self, self._bridge.client(), path, mode, **options)
-        return opening() if mode == "rb" else self._with_parents(path, opening)
+    def open(
+        self,
+        path: str,
+        mode: str = "rb",
+        block_size: int | None = None,
+        cache_options: dict[str, Any] | None = None,
+        compression: str | None = None,
+        **options: Any,
+    ) -> Any:
+        options |= {"block_size": block_size, "cache_options": cache_options}
+        if "r" in mode:
+            return super().open(path, mode, compression=compression, **options)
+        return self._open_wrapped(path, mode, compression, **options)[0]
+
+    def _open_wrapped(
+        self, path: str, mode: str, compression: str | None = None, **options: Any
+    ) -> tuple[Any, Writer]:
+        """What the caller writes to, and the file beneath it."""
+        text = None
+        if "b" not in mode:
+            mode = mode.replace("t", "") + "b"
+            text = {name: options.pop(name) for name in _TEXT_OPTIONS if name in options}
+        file = super().open(path, mode, **options)
+        return wrap(file, compression, text), file
+
+    @contextlib.contextmanager
+    def _writing_whole(self, path: str, mode: str, **options: Any) -> Iterator[Any]:
+        """Unlike `with open`, this stores nothing if the block raises."""
+        outer, file = self._open_wrapped(path, mode, **options)
+        try:
+            yield outer
+        except BaseException:
+            file.discard()
+            raise
+        outer.close()
+
+    def _open(self, path: str, mode: str = "rb", **options: Any) -> Reader | Writer:
+        if mode == "rb":
+            return Reader(self, path, **options)
+        if mode not in _WRITING_MODES:
+            raise ValueError(f"the mode is one of rb, {', '.join(_WRITING_MODES)}, not {mode}")
+        return self._with_parents(path, lambda: Writer(self, path, mode, **options))
 
     def cat_file(
         self, path: str, start: int | None = None, end: int | None = None, **_: Any
     ) -> bytes:
         path, offset = self._strip_protocol(path), start or 0
-        if offset < 0 or (end or 0) < 0:
-            offset, end, _step = slice(start, end).indices(self._stat(path).size)
-        size = None if end is None else max(end - offset, 0)
-        return self._call(lambda client: client.read(path, offset, size))
+        if offset < 0 or (end or 0) < 0:  # The size and the bytes must be of one version.
+            with Reader(self, path, cache_type="none") as file:
+                return bytes(file.read_range(*slice(start, end).indices(file.size)[:2]))
+        return self._client.read(
+            path, offset, None if end is None else max(int(end) - int(offset), 0)
+        )
+
+    def pipe(self, path: Any, value: bytes | None = None, **options: Any) -> None:
+        super().pipe(path if isinstance(path, dict) else as_text(path), value, **options)
 
     def pipe_file(self, path: str, value: bytes, mode: str = "overwrite", **_: Any) -> None:
-        if mode == "create" or self._intrans:
-            with self.open(path, "xb" if mode == "create" else "wb") as file:
+        path = self._strip_protocol(path)
+        if self._intrans:
+            with self._writing_whole(path, copying.open_mode(mode)) as file:
                 file.write(value)
-        else:
-            path = self._strip_protocol(path)
-            self._with_parents(path, lambda: self._call(lambda c: c.write_file(path, value)))
+            return
+        kind = fs.WriteNew if mode == "create" else fs.Replace
+        request = kind(encode(path), None, b"", 0o644)
+        self._with_parents(
+            path, lambda: self._session.run(lambda link: streams.write_file(link, request, value))
+        )
+
+    def write_text(
+        self,
+        path: str,
+        value: str,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+        **options: Any,
+    ) -> int:
+        options |= {"encoding": encoding, "errors": errors, "newline": newline}
+        with self._writing_whole(path, "w", **options) as file:
+            written: int = file.write(value)
+        return written
 
     def touch(self, path: str, truncate: bool = True, **_: Any) -> None:
-        if truncate or not self.exists(path):
+        if truncate:
             self.pipe_file(path, b"")
-        else:
-            self._call(lambda client: client.utime(self._strip_protocol(path)))
+            return
+        try:
+            self._client.utime(self._strip_protocol(path))
+        except FileNotFoundError:
+            with contextlib.suppress(FileExistsError):  # Somebody has just made it.
+                self.pipe_file(path, b"", mode="create")
+
+    # Copies
 
     def cp_file(self, path1: str, path2: str, **_: Any) -> None:
-        if self.isdir(path1):
-            self.makedirs(path2, exist_ok=True)
-            return
-        with self.open(path1, cache_type="none") as source:
-            target = self.open(path2, "wb")
+        copying.copy_file(self, path1, path2)
+
+    def get_file(
+        self,
+        rpath: str,
+        lpath: Any = None,
+        callback: Any = DEFAULT_CALLBACK,
+        outfile: Any = None,
+        **options: Any,
+    ) -> None:
+        copying.get_file(self, rpath, lpath if outfile is None else outfile, callback, options)
+
+    def put_file(
+        self,
+        lpath: str,
+        rpath: str,
+        callback: Any = DEFAULT_CALLBACK,
+        mode: str = "overwrite",
+        **options: Any,
+    ) -> None:
+        copying.put_file(self, lpath, rpath, callback, mode, options)
+
+    def copy(
+        self,
+        path1: Any,
+        path2: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        on_error: str | None = None,
+        **options: Any,
+    ) -> None:
+        for source, target in self._pair_up(as_text(path1), as_text(path2), recursive, maxdepth):
             try:
-                while data := source.read(self.blocksize):
-                    target.write(data)
-            except BaseException:
-                target.discard()
-                raise
-            target.close()
+                self.cp_file(source, target, **options)
+            except FileNotFoundError:
+                dangles = (
+                    recursive
+                    and on_error is None
+                    and self.lexists(source)
+                    and not self.exists(source)
+                )
+                if not dangles and on_error in (None, "raise"):
+                    raise
+
+    def get(
+        self,
+        rpath: Any,
+        lpath: Any,
+        recursive: bool = False,
+        callback: Any = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **options: Any,
+    ) -> None:
+        if hasattr(lpath, "write"):
+            self.get_file(rpath, lpath, callback, **options)
+            return
+        lpath = as_text(lpath)
+        lpath = make_path_posix(lpath) if isinstance(lpath, str) else lpath
+        pairs = pair_up(self, as_text(rpath), lpath, os.path.isdir, recursive, maxdepth)
+        sources, targets = [source for source, _ in pairs], [target for _, target in pairs]
+        if isinstance(lpath, str):
+            check_contained(lpath, targets)
+        super().get(sources, targets, callback=callback, **options)
+
+    def put(
+        self,
+        lpath: Any,
+        rpath: Any,
+        recursive: bool = False,
+        callback: Any = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **options: Any,
+    ) -> None:
+        target = self._as_target(as_text(rpath))
+        pairs = pair_up(copying.Host(), as_text(lpath), target, self.isdir, recursive, maxdepth)
+        sources, targets = [source for source, _ in pairs], [target for _, target in pairs]
+        super().put(sources, targets, callback=callback, **options)
+
+    def _pair_up(
+        self, source: Any, target: Any, recursive: bool, maxdepth: int | None
+    ) -> list[tuple[str, str]]:
+        return pair_up(self, source, self._as_target(target), self.isdir, recursive, maxdepth)
+
+    def _as_target(self, path: Any) -> Any:
+        """A slash at the end says that it is a directory, so it stays."""
+        stripped = self._strip_protocol(path)
+        return stripped + "/" if isinstance(path, str) and path.endswith("/") else stripped
 
     # Names
 
@@ -163,7 +405,7 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
         path = self._strip_protocol(path)
         if create_parents and not self.exists(self._parent(path)):
             self.makedirs(self._parent(path), exist_ok=True)
-        self._call(lambda client: client.mkdir(path))
+        self._client.mkdir(path)
 
     def makedirs(self, path: str, exist_ok: bool = False) -> None:
         try:
@@ -173,38 +415,40 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 raise
 
     def rmdir(self, path: str) -> None:
-        self._call(lambda client: client.rmdir(self._strip_protocol(path)))
+        self._client.rmdir(self._strip_protocol(path))
 
     def rm_file(self, path: str) -> None:
-        self._call(lambda client: client.unlink(self._strip_protocol(path)))
+        self._client.unlink(self._strip_protocol(path))
 
     def rm(
         self, path: str | list[str], recursive: bool = False, maxdepth: int | None = None
     ) -> None:
-        doomed = set(self.expand_path(path))
-        for top in list(doomed) if recursive else []:
-            if self._kind(top, follow=False) == stat.S_IFDIR:
-                doomed.update(self.find(top, maxdepth=maxdepth, withdirs=True))
-        for name in sorted(doomed, reverse=True):
-            try:
-                self.rm_file(name)
-            except IsADirectoryError:
-                if not recursive:
-                    raise
-                if name != self.root_marker:
-                    self.rmdir(name)
+        if "" in _as_list(path):  # It would mean the root, and is mostly a variable left unset.
+            raise FileNotFoundError(errno.ENOENT, "a name cannot be empty")
+        paths, depth = self.expand_path(path), _checked(maxdepth)
+        self._session.run(lambda link: removing.remove(link, paths, recursive, depth))
 
-    def mv(self, path1: Any, path2: Any, *arguments: Any, **options: Any) -> None:
-        """One file or tree moves by an atomic rename. A pattern or list is copied, then removed."""
-        if not (isinstance(path1, str) and isinstance(path2, str) and self.lexists(path1)):
-            super().mv(path1, path2, *arguments, **options)
+    def mv(
+        self,
+        path1: Any,
+        path2: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        **_: Any,
+    ) -> None:
+        """Move by renaming: one file or tree in one step, and a pattern or list in several."""
+        path1, path2 = as_text(path1), as_text(path2)
+        if isinstance(path1, list) or isinstance(path2, list) or not self.lexists(path1):
+            pairs = self._pair_up(path1, path2, recursive, maxdepth)
+            into = self._strip_protocol(path2) if isinstance(path2, str) else None
+            removing.move(self, pairs, into)
             return
         source, target = self._strip_protocol(path1), self._strip_protocol(path2)
         if source != target and (path2.endswith("/") or self.isdir(target)):
             target = posixpath.join(target, posixpath.basename(source))
-        self._with_parents(target, lambda: self._call(lambda c: c.rename(source, target)))
+        self._with_parents(target, lambda: self._client.rename(source, target))
 
-    def _with_parents(self, path: str, make: Callable[[], _Result]) -> _Result:
+    def _with_parents(self, path: str, make: Callable[[], T]) -> T:
         """fsspec's callers expect a write to make its directories, as in an object store."""
         try:
             return make()
@@ -212,78 +456,13 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
             self.makedirs(self._parent(path), exist_ok=True)
         return make()
 
-    # Names that look like patterns
 
-    def glob(self, path: str, maxdepth: int | None = None, **options: Any) -> Any:
-        if not self._is_literal(path):
-            return super().glob(path, maxdepth, **options)
-        info = self.info(path)
-        return {info["name"]: info} if options.get("detail") else [info["name"]]
-
-    def expand_path(
-        self, path: Any, recursive: bool = False, maxdepth: int | None = None, **options: Any
-    ) -> list[str]:
-        found: set[str] = set()
-        for each in [path] if isinstance(path, str | os.PathLike) else path:
-            if self._is_literal(each):
-                found.add(self._strip_protocol(each))
-                found.update(self.find(each, maxdepth, withdirs=True) if recursive else ())
-            else:
-                self._bridge.client()  # A missing socket is not a missing file.
-                with contextlib.suppress(FileNotFoundError):
-                    found.update(super().expand_path([each], recursive, maxdepth, **options))
-        if not found and not options.get("assume_literal"):
-            raise FileNotFoundError(errno.ENOENT, "no such file or directory", path)
-        return sorted(found)
-
-    def copy(
-        self, path1: Any, path2: Any, recursive: bool = False, *rest: Any, **more: Any
-    ) -> None:
-        paths = self._pair(path1, path2, self.isdir, recursive, more.get("maxdepth"))
-        super().copy(*paths, recursive, *rest, **more)
-
-    def get(self, rpath: Any, lpath: Any, recursive: bool = False, *rest: Any, **more: Any) -> None:
-        paths = self._pair(rpath, lpath, os.path.isdir, recursive, more.get("maxdepth"))
-        super().get(*paths, recursive, *rest, **more)
-
-    def _is_literal(self, path: object) -> bool:
-        return isinstance(path, str) and has_magic(path) and self.lexists(path)
-
-    def _pair(
-        self,
-        source: Any,
-        target: Any,
-        is_directory: Callable[[str], bool],
-        recursive: bool,
-        maxdepth: int | None,
-    ) -> tuple[Any, Any]:
-        """fsspec puts whatever looks like a pattern inside its target. Two lists go as they are."""
-        if not self._is_literal(source) or not isinstance(target, str | os.PathLike):
-            return source, target
-        if not recursive and self.isdir(source):
-            return [], []
-        sources, target = self.expand_path(source, recursive, maxdepth), os.fspath(target)
-        inside = (target.endswith("/") or is_directory(target)) and not source.endswith("/")
-        return sources, other_paths(sources, target, exists=inside)
+def _as_list(path: Any) -> list[str]:
+    text = as_text(path)
+    return text if isinstance(text, list) else [text]
 
 
-def _describe(path: str, known: Stat) -> Info:
-    return {
-        "name": path,
-        "type": _TYPES.get(stat.S_IFMT(known.mode), "other"),
-        "size": 0 if stat.S_ISDIR(known.mode) else known.size,
-        "mode": known.mode,
-        "uid": known.uid,
-        "gid": known.gid,
-        "nlink": known.links,
-        "ino": known.inode,
-        "mtime": known.mtime_ns / _NS_PER_S,
-        "created": known.birthtime_ns / _NS_PER_S,
-    }
-
-
-def _listed(directory: str, entry: Entry) -> Info:
-    path = posixpath.join(directory, entry.name)
-    if entry.stat:
-        return _describe(path, entry.stat)
-    return {"name": path, "type": _TYPES.get(entry.kind, "other"), "size": None}
+def _checked(maxdepth: int | None) -> int | None:
+    if maxdepth is not None and maxdepth < 1:
+        raise ValueError("maxdepth must be at least 1")
+    return maxdepth

@@ -136,8 +136,8 @@ def test_the_docs_name_every_method():
     assert methods <= set(re.findall(r"`(\w+)\(", DOCS.read_text()))
 
 
-def test_the_example_in_the_docs_runs(served, monkeypatch, capsys):
+def test_the_asyncio_example_in_the_docs_runs(served, monkeypatch, capsys):
     monkeypatch.setenv("PLATTERFS_SOCKET", served.socket)
-    code, printed = re.findall(r"```(?:python|text)\n(.*?)```", DOCS.read_text(), re.DOTALL)[:2]
+    code, printed = re.findall(r"```(?:python|text)\n(.*?)```", DOCS.read_text(), re.DOTALL)[2:4]
     exec(code, {})
     assert capsys.readouterr().out == printed

@@ -12,11 +12,13 @@ import click
 import fsspec
 
 import client
+import platterfs
 from client.cli import SUBCOMMANDS
 from client.diskshell import commands as disk_shell
 from client.shell.language.declaration import Kind, all_commands
 
 SNAPSHOT = Path(__file__).with_name("surface.txt")
+WITH_BLOCK = ("__enter__", "__exit__", "__aenter__", "__aexit__")
 PROGRAMS = {
     "platterfs": ("client.shell.cli", "shell"),
     "platterfs-disk": ("diskserver.cli", "command"),
@@ -48,16 +50,16 @@ def class_facts(name, cls):
         yield from (f"{name}: field {index} {field}" for index, field in enumerate(cls._fields))
     else:
         for key, member in vars(cls).items():
-            if inspect.isfunction(member) and (key[0] != "_" or key in ("__aenter__", "__aexit__")):
+            if inspect.isfunction(member) and (key[0] != "_" or key in WITH_BLOCK):
                 yield from function_facts(f"{name}.{key}", member)
 
 
 def python_facts():
-    for name in client.__all__:
-        value = getattr(client, name)
-        yield from (class_facts if inspect.isclass(value) else function_facts)(
-            f"client.{name}", value
-        )
+    for module in (client, platterfs, platterfs.aio):
+        for name in module.__all__:
+            if not inspect.ismodule(value := getattr(module, name)):
+                describe = class_facts if inspect.isclass(value) else function_facts
+                yield from describe(f"{module.__name__}.{name}", value)
     cls = fsspec.get_filesystem_class("platterfs")
     yield f"fsspec platterfs: {cls.__name__}"
     yield from function_facts("fsspec platterfs", cls.__init__)

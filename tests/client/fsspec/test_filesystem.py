@@ -1,5 +1,6 @@
 import contextlib
 import errno
+import gc
 import os
 import pickle
 import random
@@ -156,3 +157,129 @@ def test_a_full_disk_and_a_lost_server_are_errors_that_lose_nothing(stack):
             call("/f")
     stack.start()
     assert system.cat("/f") == b"old"
+
+
+FILES = {"/d/a.txt": b"a", "/d/b.txt": b"b", "/d/archive/old": b"o"}
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "moves"),
+    [
+        ("/d/*", "/d/archive/", {"/d/a.txt": "/d/archive/a.txt", "/d/b.txt": "/d/archive/b.txt"}),
+        ("/d/*.txt", "/d/", {}),
+        ("/d/archive/*", "/d/", {"/d/archive/old": "/d/old"}),
+        (Path("/d/a.txt"), Path("/d/c"), {"/d/a.txt": "/d/c"}),
+        (Path("/d/a.txt"), "/d/a.txt", {}),
+        (["/d/archive"], ["/e"], {"/d/archive/old": "/e/old"}),
+        (["/d/b.txt", "/d/a.txt"], ["/c", "/d/b.txt"], {"/d/b.txt": "/c", "/d/a.txt": "/d/b.txt"}),
+        (["/d/a.txt", "/d/b.txt"], ["/d/b.txt", "/c"], FileExistsError),
+        (["/d/a.txt", "/d/b.txt"], ["/c", "/c"], FileExistsError),
+        (["/d/a.txt", "/d/b.txt"], ["/c"], ValueError),
+        (["/d/a.txt", "/d/missing"], "/e/", FileNotFoundError),
+    ],
+)
+def test_no_form_of_mv_loses_a_file(system, source, target, moves):
+    system.pipe(FILES)
+    with contextlib.nullcontext() if isinstance(moves, dict) else pytest.raises(moves):
+        system.mv(source, target, recursive=True)
+    moves = moves if isinstance(moves, dict) else {}
+    assert system.cat(system.find("/")) == {moves.get(name, name): x for name, x in FILES.items()}
+
+
+def test_a_move_inside_a_transaction_that_fails_loses_nothing(system):
+    system.pipe(FILES)
+    with contextlib.suppress(KeyError), system.transaction:
+        system.pipe_file("/d/new", b"n", mode="create")
+        system.mv("/d/a*t", "/e/")
+        system.mv("/d/b.txt", "/d/new")
+        raise KeyError
+    assert system.cat(["/e/a.txt", "/d/new"]) == {"/e/a.txt": b"a", "/d/new": b"b"}
+
+
+def test_an_inner_transaction_joins_the_outer_and_unclosed_text_is_committed_whole(system):
+    with system.transaction:
+        text = system.open("/a", "w")
+        text.write("a")
+        with system.transaction:
+            system.pipe("/b", b"b")
+        assert system.find("/") == []
+    assert system.cat("/*") == {"/a": b"a", "/b": b"b"}
+
+
+def test_a_call_with_a_wrong_argument_leaves_the_old_file(system):
+    system.pipe(FILES)
+    for error, call in [
+        (LookupError, lambda: system.open("/d/a.txt", "w", encoding="no such")),
+        (ValueError, lambda: system.open("/d/a.txt", "wb", compression="no such")),
+        (UnicodeError, lambda: system.write_text("/d/a.txt", "é", encoding="ascii")),
+        (TypeError, lambda: system.pipe("/d/a.txt", "text")),
+        (FileNotFoundError, lambda: system.rm("", recursive=True)),
+        (FileNotFoundError, lambda: system.rm(["/d/b.txt", "/d/a"])),
+        (IsADirectoryError, lambda: system.rm("/d/*")),
+        (OSError, lambda: system.rm("/d/archive/..", recursive=True)),
+    ]:
+        with pytest.raises(error):
+            call()
+        gc.collect()
+        assert system.cat(system.find("/")) == FILES
+
+
+@pytest.mark.parametrize("compression", ["gzip", "bz2", "xz", "zip"])
+def test_a_compressed_file_is_stored_by_its_with_block_or_the_block_fails(stack, compression):
+    system = fsspec.filesystem("platterfs", socket=stack.socket)
+    with system.open("/f", "wt", compression=compression) as file:
+        file.write("text")
+    assert system.read_text("/f", compression=compression) == "text"
+    system.pipe("/filler", bytes(system._client.statfs().available_blocks * 4096 - 200_000))
+    with pytest.raises(OSError) as full, system.open("/g", "wb", compression=compression) as file:
+        file.write(random.Random(1).randbytes(300_000))
+    assert full.value.errno == errno.ENOSPC and not system.exists("/g")
+
+
+def test_copies_keep_holes(system, tmp_path):
+    with open(tmp_path / "sparse", "wb") as file:
+        file.truncate(1 << 30)
+        os.pwrite(file.fileno(), b"middle", 1 << 29)
+    system.put(tmp_path / "sparse", "/a")
+    system.cp("/a", "/b")
+    system.get("/b", tmp_path / "back")
+    assert system._client.stat("/b").used_bytes <= 1 << 20
+    assert (tmp_path / "back").stat().st_blocks <= 2048
+    assert system.size("/b") == (tmp_path / "back").stat().st_size == 1 << 30
+    with open(tmp_path / "back", "rb") as file:
+        assert os.pread(file.fileno(), 8, (1 << 29) - 1) == b"\0middle\0"
+
+
+def test_a_copy_of_a_tree_does_not_pass_over_a_closed_directory(system, served, tmp_path):
+    system.pipe(FILES)
+    system._client.chmod("/d/archive", 0o700)
+    stranger = fsspec.filesystem("platterfs", socket=served.socket, user=7)
+    assert stranger.find("/d") == ["/d/a.txt", "/d/b.txt"]
+    for copy, target in ((stranger.cp, "/7/d"), (stranger.get, tmp_path)):
+        with pytest.raises(PermissionError):
+            copy("/d", target, recursive=True)
+
+
+def test_numpys_integers_are_offsets(system):
+    from numpy import int64
+
+    system.pipe("/f", b"0123456789")
+    assert system.cat_file("/f", int64(2), int64(4)) == b"23"
+    assert system.cat_file("/f", int64(-2)) == b"89"
+    assert system.cat_ranges(["/f"], [int64(1)], [int64(2)]) == [b"1"]
+    assert system.read_block("/f", int64(5), int64(2)) == b"56"
+
+
+def test_every_inherited_method_has_been_judged():
+    """A new one in a later fsspec must be read before it is added here."""
+    sound_as_they_are = """
+        cat cat_ranges checksum clear_instance_cache cp current delete disk_usage download du
+        end_transaction from_dict from_json get_mapper head invalidate_cache listdir makedir
+        mkdirs move read_block read_bytes read_text rename sign size sizes start_transaction stat
+        tail to_dict to_json tree ukey unstrip_protocol upload write_bytes
+    """
+    ours = fsspec.get_filesystem_class("platterfs")
+    inherited = {name for name in dir(ours) if name[0] != "_" and name not in vars(ours)}
+    assert {name for name in inherited if callable(getattr(ours, name))} == set(
+        sound_as_they_are.split()
+    )

@@ -1,0 +1,15 @@
+"""PlatterFS from Python.
+
+    with platterfs.connect(temp=True) as fs:
+        fs.write_file("note", b"hello")
+        print(fs.read("note"))
+
+`platterfs.aio` has the same client for asyncio.
+"""
+
+from client.api import Entry
+from client.blocking.client import Client, Handle, connect
+from platterfs import aio
+from protocol.fs import OpenFlag, Stat, Usage
+
+__all__ = ["Client", "Entry", "Handle", "OpenFlag", "Stat", "Usage", "aio", "connect"]
