@@ -1,5 +1,6 @@
 """Copies: look around on the host, where put and get find their LOCAL names."""
 
+import contextlib
 import os
 from stat import S_IFMT, S_ISLNK
 
@@ -23,6 +24,8 @@ async def lcd(shell: Shell, directory: bytes | None) -> Step:
     path, *others = expand_on_host(word)
     if others:
         refuse(f"{printable(word)} matches {len(others) + 1} names where one is needed")
+    with contextlib.suppress(FileNotFoundError):
+        shell.first_host_directory = shell.first_host_directory or os.getcwd()
     with on_host(path):
         os.chdir(path)
     return YES_AT_ONCE

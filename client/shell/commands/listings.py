@@ -2,6 +2,7 @@
 
 import errno
 import fnmatch
+import posixpath
 import stat as modes
 import time
 from collections.abc import AsyncGenerator
@@ -10,6 +11,7 @@ from contextlib import aclosing
 from client.api import decode
 from client.listing import list_pages
 from client.shell.engine.answers import harmless
+from client.shell.engine.patterns import exists
 from client.shell.engine.session import Shell
 from client.shell.engine.steps import Rows, Shown, Step
 from client.shell.entries import TYPES, Entry, entry_value, long_line, painted, space
@@ -85,6 +87,16 @@ async def _list(
                     if dotted or not name.startswith(b"."):
                         target = await _target(shell, known) if kind == modes.S_IFLNK else None
                         yield Entry(prefix + name, kind, known, target)
+                        if wants_stat and known is None:
+                            await _report_damage(shell, posixpath.join(path, name), failures)
+
+
+async def _report_damage(shell: Shell, path: bytes, failures: Failures) -> None:
+    """An entry came without its Stat. Ask why, since it may only be that we cannot enter."""
+    try:
+        await exists(shell.link, path)
+    except OSError as error:
+        failures.add(error, path)
 
 
 async def _sorted(

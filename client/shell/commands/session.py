@@ -47,7 +47,7 @@ def show_help(shell: Shell, name: bytes | None, second: bytes | None) -> Step:
         if not find_command(topic) and (term := find_term(topic)):
             text = textwrap.fill(TERMS[term], max(width, _USAGE_WIDTH))
             return Shown({"term": term, "help": TERMS[term]}, f"{term}\n\n{text}")
-        declared = find_command(topic) or refuse_unknown(topic)
+        declared = find_command(topic) or refuse_unknown(topic, TERMS)
         paragraphs = declared.paragraphs
         if declared.aliases:
             paragraphs.append(f"Also: {', '.join(declared.aliases)}.")

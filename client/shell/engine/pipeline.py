@@ -9,6 +9,7 @@ the answers of the one before.
 
 import asyncio
 import errno
+import sys
 from collections import deque
 from typing import Any, NamedTuple
 
@@ -48,7 +49,7 @@ class Pipeline:
     def __init__(self, shell: Shell, source: Source, *, stop_on_error: bool = False) -> None:
         self._stop_on_error = stop_on_error or shell.stop_on_error
         self._withholder = Withholder(source)
-        self._last_in_history = 0
+        self._last_in_history = sys.maxsize if shell.is_nested else 0  # Not `source`'s lines.
         self._shell, self._source, self._answers = shell, source, shell.answers
         self._clock = asyncio.get_running_loop().time
         self._sent: deque[_Sent | _BatchEnd] = deque()

@@ -42,6 +42,8 @@ class Shell:
         self.may_have_moved = False
         """Whether a command has since renamed or removed something by a name on that path."""
         self.previous_directory: bytes | None = None
+        self.first_host_directory: str | None = None
+        """Where the shell started on the host, once `lcd` has left it."""
         self.history: deque[str] = deque(maxlen=MAX_HISTORY)
         self.measuring = False
         """Whether the user is watching the cache, so that typing must read nothing."""
@@ -66,6 +68,10 @@ class Shell:
     @property
     def colour(self) -> bool:
         return self.source.has_person and self.to_terminal and not os.environ.get("NO_COLOR")
+
+    @property
+    def is_nested(self) -> bool:
+        return self._nesting > 0
 
     def become(self, uid: int | None) -> None:
         """Note a login, which starts at home."""

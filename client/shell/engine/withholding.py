@@ -12,6 +12,7 @@ from client.script import Line, is_blank
 from client.shell.engine.sources import PASSWORD_VARIABLE, Script, Source
 from client.shell.language import habits
 from client.shell.language.declaration import find_command
+from client.shell.language.refusals import ADVICE
 
 _WANTS_PASSWORD = re.compile(
     r"\s*(?:(?:time|explain|sudo)\s+)*(login|passwd)(?![^\s;])(.*)", re.IGNORECASE
@@ -34,11 +35,13 @@ class Withholder:
 
     def refusal(self, line: Line) -> OSError | None:
         """For a line up to `last`. None if it may run after all."""
-        if self._commands_may_run:
-            text = line.text or line.readable
-            if is_blank(text) or find_command(re.split(r"[\s>;]", text.strip())[0]):
-                return None
-        return OSError(errno.ECANCELED, f"not run: {self._cause}")
+        if not self._commands_may_run:
+            return OSError(errno.ECANCELED, f"not run: {self._cause}")
+        text = line.text or line.readable
+        name = re.split(r"[\s>;]", text.strip())[0]
+        if is_blank(text) or find_command(name) or name in ADVICE:
+            return None
+        return OSError(errno.EINVAL, f"unknown command, not shown: {self._cause}")
 
     def after_refusal(self, line: Line) -> None:
         """The line could not be parsed."""
@@ -51,14 +54,15 @@ class Withholder:
 
     def after_running(self, line: Line) -> None:
         source, found = self._source, _WANTS_PASSWORD.match(line.text or line.readable)
-        if not (found and isinstance(source, Script)) or source.password_line > line.number:
+        is_script = isinstance(source, Script)
+        if not found or (isinstance(source, Script) and source.password_line > line.number):
             return
-        is_sure = found[1].lower() == "passwd" and not (
+        is_sure = (is_script and found[1].lower() == "passwd") and not (
             os.environ.get(PASSWORD_VARIABLE)
             or _PASSWORD_ON_THE_LINE.match(found[2])
             or "--help" in found[2]
         )
-        what = "it would be" if is_sure else "it is no command, and may be"
+        what = "it would be" if is_sure else "it may be"
         cause = f"{what} the password for line {line.number}"
         self._withhold(line.number + 1, cause, commands_may_run=not is_sure)
 

@@ -13,6 +13,7 @@ from client.api import decode
 from client.shell.language.declaration import Command, find_command
 from client.shell.language.refusals import ADVICE, one_command_a_line, refuse
 from client.shell.language.words import Token, Word, literal_pattern, mask_quoted, scan
+from protocol.fs import MAX_PATH_BYTES
 
 SIGNS = re.compile(r"[;&|<$`{\[~\\]|[0-9]>")
 """A line with none of these needs no closer look."""
@@ -55,8 +56,8 @@ def find_doubts(command: Command, line: str, tokens: list[Token]) -> list[Doubt]
         names_stream = bare == b"&" or (bare.isdigit() and (redirected or not command.takes_text))
         if (joins_arrow and names_stream) or (redirected and re.fullmatch(rb"&[0-9-]", bare)):
             refuse("2>, &> and >& mean nothing here: a failure is an answer, and > never takes it")
-        if command.takes_text and not redirected:
-            continue
+        if (command.takes_text and not redirected) or len(bare) > MAX_PATH_BYTES:
+            continue  # It is text, or is too long for a name.
         is_last = following is None and not command.takes_rest
         doubts += _separators(token.word, bare, is_last=is_last, redirected=redirected)
         if is_last and bare.endswith(b"\\"):

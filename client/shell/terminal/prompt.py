@@ -46,7 +46,6 @@ _FRESH_STARTS: dict[str, Request] = {"bdrop": fs.DropCaches(), "stats reset": fs
 class Prompt:
     def __init__(self, shell: Shell, server: Server) -> None:
         self._shell, self._server = shell, server
-        self._host_directory = os.getcwd()
         self._completer = ShellCompleter(shell)
         self._fresh_start: list[Request] = []
         """What the last lines did, if they were `bdrop` or `stats reset`."""
@@ -173,9 +172,10 @@ class Prompt:
     async def _dial_again(self) -> None:
         clock = asyncio.get_running_loop().time
         deadline = clock() + RECONNECT_PATIENCE_S
+        start = self._shell.first_host_directory  # The socket's path may be relative.
         while True:
             try:
-                with contextlib.chdir(self._host_directory):  # The socket's path may be relative.
+                with contextlib.chdir(start) if start else contextlib.nullcontext():
                     self._shell.link = await dial(self._server.reach())
                 return
             except (FileNotFoundError, ConnectionError):

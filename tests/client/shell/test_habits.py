@@ -241,6 +241,7 @@ def test_history_clear_and_the_glossary(sh):
     assert sh("mk a", "login 7 hush", "clear", "history 2").endswith("2  clear\n    3  history 2\n")
     assert sh("clear") == "" and sh("clear", person=True).startswith("\x1b[H\x1b[2J")
     assert [result(sh, f"help {term}")["term"] for term in TERMS] == list(TERMS)
+    assert "did you mean cylinder?" in sh("help cilinder")
     assert sh("help Inodes") == sh("help inode") and "journal" in sh("help journal")
     assert not ADVICE.keys() & all_commands().keys()
 
@@ -261,7 +262,7 @@ def test_lines_that_belong_to_a_refused_one_do_not_run(scene):
 def test_a_password_is_never_run_or_shown(served):
     lines = ["mk a", "passwd alice", "rm a", "login x", "hush", "login 7", "hush", "ls -1 /a"]
     answers = served.answers("\n".join(lines))
-    assert [answer[:11] for answer in answers[2::2]] == ["No: not run"] * 3
+    assert ["the password for line" in answer for answer in answers[2::2]] == [True] * 3
     assert answers[-1] == "/a" and "hush" not in "".join(answers)
 
 

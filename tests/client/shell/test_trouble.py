@@ -248,6 +248,13 @@ def test_a_pattern_does_not_hide_a_directory_that_cannot_be_listed(sh):
     assert "permission denied" in sh("login 7", "rm -f /d/*")
 
 
+def test_ls_says_why_it_knows_nothing_of_an_entry_unless_it_merely_may_not(world):
+    world.sh("chmod 744 u")
+    assert run(world.proxy.socket, "login 7", "ls /u").endswith(b" t\n")
+    world.proxy.arm(world.proxy.seen.index("list") + 2, Fail("EIO"))
+    assert run(world.proxy.socket, "login 7", "ls /u").endswith(b" t\nNo: /u/t: injected EIO\n")
+
+
 def test_put_notices_a_host_file_that_is_rewritten_but_not_one_that_grows(world):
     def change(mode):
         with open("old", mode) as file:
