@@ -3,6 +3,7 @@
 import asyncio
 import errno
 import logging
+from collections.abc import Awaitable
 from contextlib import suppress
 from functools import partial
 from typing import Any, Self
@@ -19,6 +20,10 @@ from fsserver.storage.transaction import Stall, Transaction
 from fsserver.structures import inodes, orphans
 from protocol.errors import error_message
 from protocol.schema import Request
+
+STEPS_BEFORE_ANSWER = 4
+"""Most orphans are freed in so few. The rest of a larger one is freed after the answer, so that no
+delete takes longer for deleting more."""
 
 log = logging.getLogger(__name__)
 
@@ -71,22 +76,50 @@ class Volume:
     def is_unsettled(self, txn: Transaction) -> bool:
         return bool(txn.orphans or (txn.changed and self.store.settings.write_through))
 
-    async def settle(self, left: list[int]) -> None:
-        """What remains to do after a transaction, before it is answered."""
-        await self.free_orphans(left)
+    def settle(self, left: list[int]) -> Awaitable[None]:
+        """What remains to do after a transaction, before it is answered.
+
+        The freeing is under way as soon as this is called, so no writer can miss that it is.
+        """
+        may_answer = asyncio.Event()
+        if left:
+            self.store.freeing.start(self._free_in_steps(left, may_answer))
+        else:
+            may_answer.set()
+        return self._before_answer(may_answer)
+
+    def free_orphans(self, numbers: list[int]) -> Awaitable[None]:
+        """Start freeing them in the background. The result may be awaited, and need not be."""
+        freeing = self.store.freeing
+        task = freeing.start(self._free_in_steps(numbers, asyncio.Event()))
+        freeing.in_background.add(task)
+        return task
+
+    async def _before_answer(self, may_answer: asyncio.Event) -> None:
+        await may_answer.wait()
         if self.store.settings.write_through and not self.store.committer.failure:
             await self.store.committer.checkpoint()
 
-    async def free_orphans(self, numbers: list[int]) -> None:
+    async def _free_in_steps(self, numbers: list[int], may_answer: asyncio.Event) -> None:
         """One that cannot be freed stays listed, for the next start or for fsck."""
-        while numbers:
-            number = numbers.pop()
-            try:
-                numbers += await self.store.run(partial(_free_step, number))
-            except OSError as error:
-                log.warning("cannot free inode %d: %s", number, error_message(error))
-            if numbers:
-                await asyncio.sleep(0)  # Other clients run between the steps.
+        freeing, task, steps = self.store.freeing, asyncio.current_task(), 0
+        assert task is not None
+        try:
+            while numbers:
+                number = numbers.pop()
+                try:
+                    numbers += await self.store.run(partial(_free_step, number))
+                except OSError as error:
+                    log.warning("cannot free inode %d: %s", number, error_message(error))
+                freeing.note_step()
+                if numbers:
+                    if (steps := steps + 1) == STEPS_BEFORE_ANSWER:
+                        freeing.in_background.add(task)
+                        may_answer.set()
+                    await asyncio.sleep(0)  # Other clients run between the steps.
+        finally:
+            freeing.note_end(task)
+            may_answer.set()
 
     async def free_listed_orphans(self) -> None:
         """Only before the first client: until then no orphan is open."""

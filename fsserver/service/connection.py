@@ -84,7 +84,7 @@ class Connection(asyncio.Protocol):
     def _leave(self) -> None:
         self._service.peers.discard(self._peer)
         if left := self._peer.become(None, None):
-            self._service.spawn(self._service.volume.free_orphans(left))
+            self._service.volume.free_orphans(left)
 
     def _schedule(self) -> None:
         if not self._scheduled:

@@ -48,6 +48,8 @@ async def inspect_sector(peer: Peer, request: views.InspectSector) -> View:
     access.require_superuser(peer, "look at the disk")
     service = peer.service
     store = service.volume.store if service.has_volume else None
+    if store:
+        await store.freeing.wait()
     return await sector.inspect_sector(service.disk, store, request.cylinder, request.sector)
 
 
@@ -55,6 +57,7 @@ async def draw_map(peer: Peer, request: views.Map) -> View:
     if request.path is None:
         access.require_superuser(peer, "map the whole disk; name a file of your own")
     marked = None if request.path is None else await _owned_inode(peer, request)
+    await peer.service.volume.store.freeing.wait()
     return await diskmap.draw(peer.service.volume.store, marked, whole=peer.uid == fs.SUPERUSER)
 
 
@@ -128,6 +131,7 @@ async def explain_end(peer: Peer, request: views.ExplainEnd) -> View:
 
 
 async def _commit(store: Store) -> None:
+    await store.freeing.wait()
     if not store.committer.failure:
         await store.committer.sync()
 
@@ -140,6 +144,7 @@ async def _advance(
     )
     store, job = peer.service.volume.store, _jobs.pop(peer, None)
     if request.begin:
+        await store.freeing.wait()
         work = kind(store)
         job = _Job(store, work, work.steps())
     if job is None or not isinstance(job.work, kind):

@@ -14,10 +14,21 @@ from fsserver.storage.committer import Committer, dirty_blocks_for
 from fsserver.storage.disk import Disk
 from fsserver.storage.fetcher import Fetch, Fetcher
 from fsserver.storage.journal import Journal
-from fsserver.storage.transaction import BatchFull, Miss, SpaceHeld, Stall, Transaction
+from fsserver.storage.space import Freeing, SpaceQueue, Waiter
+from fsserver.storage.transaction import (
+    BatchFull,
+    Miss,
+    NeedsSpace,
+    SpaceHeld,
+    SpaceInOrphans,
+    Stall,
+    StillFreeing,
+    Transaction,
+)
 
 T = TypeVar("T")
-_MAX_WAITS_FOR_SPACE = 16
+_MAX_CHECKPOINTS = 16
+"""For the first in the queue. It needs more than one only if deletes go on meanwhile."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +53,8 @@ class Store:
             self.cache = Cache(settings.cache_blocks * BLOCK_BYTES, count_blocks=True)
         self.committer = Committer(journal, superblock, dirty_blocks_for(self.cache.capacity_bytes))
         self.fetcher = Fetcher(disk, superblock, self.cache, self.committer.find)
+        self.space_queue = SpaceQueue()
+        self.freeing = Freeing()
         self.table_blocks = [superblock.table_block(zone) for zone in range(superblock.zones)]
         self.tables: dict[int, Value] = {}
         """By block number. A damaged one stays undecoded, and fails whoever needs it."""
@@ -64,9 +77,14 @@ class Store:
                     store.tables[number] = table
         return store
 
-    def attempt(self, operation: Callable[[Transaction], T], missed: set[int] | None = None) -> T:
+    def attempt(
+        self,
+        operation: Callable[[Transaction], T],
+        missed: set[int] | None = None,
+        is_first_in_queue: bool = False,
+    ) -> T:
         """Run an operation once, without waiting. It may raise a Stall, to be passed to `run`."""
-        transaction = Transaction(self, missed or set())
+        transaction = Transaction(self, missed or set(), is_first_in_queue)
         try:
             result = operation(transaction)
             if transaction.changed:
@@ -86,7 +104,8 @@ class Store:
         """Run an operation to its end, waiting out each stall while other clients go on."""
         pins: set[Fetch] = set()
         missed: set[int] = set()
-        checkpoints = 0
+        queue, checkpoints = self.space_queue, 0
+        waiter: Waiter | None = None
         try:
             while True:
                 if isinstance(stall, Miss):
@@ -94,17 +113,25 @@ class Store:
                     await self.fetcher.fetch(stall.numbers, stall.ahead, pins)
                 elif isinstance(stall, BatchFull):
                     await self.committer.wait_for_room()
+                elif isinstance(stall, StillFreeing):
+                    await self.freeing.wait()
+                elif isinstance(stall, NeedsSpace) and not queue.is_first(waiter):
+                    waiter = waiter or queue.join(shrinking=stall.shrinking)
+                    await queue.wait_until_first(waiter)
+                elif isinstance(stall, SpaceInOrphans):
+                    await self.freeing.wait_for_step()
                 elif isinstance(stall, SpaceHeld):
-                    if (checkpoints := checkpoints + 1) > _MAX_WAITS_FOR_SPACE:
-                        raise OSError(
-                            errno.ENOSPC, "no space left on the disk: others keep taking it"
-                        )
+                    checkpoints = 0 if self.freeing.tasks else checkpoints + 1
+                    if checkpoints > _MAX_CHECKPOINTS:
+                        raise OSError(errno.ENOSPC, "no space left on the disk")
                     await self.committer.checkpoint()
                 try:
-                    return self.attempt(operation, missed)
+                    return self.attempt(operation, missed, queue.is_first(waiter))
                 except Stall as raised:
                     stall = raised.with_traceback(None)  # Its frames hold the whole overlay.
         finally:
+            if waiter:
+                queue.leave(waiter)
             for fetch in pins:
                 self.fetcher.unpin(fetch)
 
@@ -116,6 +143,7 @@ class Store:
 
     async def drop_caches(self) -> None:
         """Write everything home, empty the cache and park the head."""
+        await self.freeing.wait()
         await self.committer.checkpoint()
         await self.fetcher.settle()
         self.cache.clear()
@@ -124,6 +152,7 @@ class Store:
     async def close(self) -> None:
         """Write everything home and mark the volume clean."""
         try:
+            await self.freeing.wait()
             await self.fetcher.settle()
             await self.committer.checkpoint(closing=True)
         finally:

@@ -38,18 +38,36 @@ class BatchFull(Stall):
     """The running commit has no room for it."""
 
 
-class SpaceHeld(Stall):
+class NeedsSpace(Stall):
+    """It needs blocks, and has to queue for them."""
+
+    def __init__(self, *, shrinking: bool = False) -> None:
+        self.shrinking = shrinking
+        """Whether they are for a change that shrinks a file."""
+
+
+class SpaceHeld(NeedsSpace):
     """The only free blocks are those that wait for a checkpoint."""
+
+
+class SpaceInOrphans(NeedsSpace):
+    """Too few blocks are free, but orphans are being freed."""
+
+
+class StillFreeing(Stall):
+    """It reports on free space, and a delete that has been answered is still freeing some."""
 
 
 class Transaction:
     __slots__ = (
-        "changed", "dropped", "freed", "fresh", "may_use_reserve", "missed", "now_ns",
-        "on_success", "orphans", "seen", "store", "streamed", "superblock",
+        "changed", "dropped", "freed", "fresh", "is_first_in_queue", "may_use_reserve", "missed",
+        "now_ns", "on_success", "orphans", "seen", "store", "streamed", "superblock",
     )  # fmt: skip
 
-    def __init__(self, store: "Store", missed: set[int]) -> None:
+    def __init__(self, store: "Store", missed: set[int], is_first_in_queue: bool = False) -> None:
         self.store = store
+        self.is_first_in_queue = is_first_in_queue
+        """Of the writers that wait for space."""
         self.superblock = store.superblock
         self.now_ns = time.time_ns()
         self.seen: dict[int, Value] = {}

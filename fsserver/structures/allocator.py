@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from fsserver.format.block import Block, Damaged
-from fsserver.storage.transaction import SpaceHeld, Transaction
+from fsserver.storage.transaction import NeedsSpace, SpaceHeld, SpaceInOrphans, Transaction
 from fsserver.structures import groups, placement
 
 _MAX_RESERVE_BLOCKS = 32
@@ -23,9 +23,9 @@ def using_the_reserve(txn: Transaction) -> Iterator[None]:
     """For a change that shrinks a file. One that takes more than it frees gets only half of it."""
     before, txn.may_use_reserve = groups.free_blocks(txn), True
     yield
-    txn.may_use_reserve = False
     if groups.free_blocks(txn) < min(before, _reserve(txn) // 2) and not txn.orphans:
-        raise _full()
+        raise _full(txn)
+    txn.may_use_reserve = False
 
 
 def _reserve(txn: Transaction) -> int:
@@ -37,8 +37,7 @@ def allocate(txn: Transaction, near: int, count: int, slack: int = 0) -> list[ra
 
     If it can, it leaves `slack` blocks free in each group.
     """
-    if available_blocks(txn) < count:
-        raise _full()
+    _check_may_have(txn, count)
     goal = placement.goal_for(txn, near)
     pieces: list[range] = []
     for found, spared in (
@@ -54,14 +53,13 @@ def allocate(txn: Transaction, near: int, count: int, slack: int = 0) -> list[ra
                 if not count:
                     return pieces
     if txn.store.committer.held_blocks >= count:
-        raise SpaceHeld
-    raise _full()
+        raise SpaceHeld(shrinking=txn.may_use_reserve)
+    raise _full(txn)
 
 
 def take(txn: Transaction, blocks: range) -> None:
     """Allocate exactly these blocks of one group, which the caller has found to be available."""
-    if available_blocks(txn) < len(blocks):
-        raise _full()
+    _check_may_have(txn, len(blocks))
     _mark_used(txn, blocks)
 
 
@@ -122,5 +120,15 @@ def _count_free(txn: Transaction, group: int, change: int) -> None:
     table.total_free += change
 
 
-def _full() -> OSError:
+def _check_may_have(txn: Transaction, count: int) -> None:
+    if available_blocks(txn) < count:
+        raise _full(txn)
+    if txn.store.space_queue.waiters and not (txn.is_first_in_queue or txn.may_use_reserve):
+        raise NeedsSpace
+
+
+def _full(txn: Transaction) -> SpaceInOrphans | OSError:
+    """The disk is not called full while space is on its way back."""
+    if txn.store.freeing.tasks:
+        return SpaceInOrphans(shrinking=txn.may_use_reserve)
     return OSError(errno.ENOSPC, "no space left on the disk")
