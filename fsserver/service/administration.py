@@ -3,13 +3,14 @@
 import errno
 
 from fsserver.format.block import SECTORS_PER_BLOCK
-from fsserver.operations import access, paths, usage
+from fsserver.operations import access, usage
 from fsserver.service.state import Peer
 from protocol import fs
 
 
 async def sync(peer: Peer, request: fs.Sync) -> None:
-    if peer.service.has_volume:
+    """A disk that never held a volume has nothing to sync. One that a format has ruined fails."""
+    if peer.service.has_volume or peer.service.format_failed:
         await peer.service.volume.store.committer.sync()
 
 
@@ -22,6 +23,7 @@ async def stats(peer: Peer, request: fs.Stats) -> dict[str, int | float]:
     access.require_login(peer)
     store = peer.service.volume.store
     cache = store.cache
+    await store.freeing.wait()
     disk = await store.disk.device.stats(reset=request.reset)
     if request.reset:
         cache.hits = cache.misses = store.committer.commits = 0
@@ -40,13 +42,7 @@ async def stats(peer: Peer, request: fs.Stats) -> dict[str, int | float]:
 
 async def format_disk(peer: Peer, request: fs.Format) -> None:
     access.require_superuser(peer, "format the disk")
-    service = peer.service
-    if not request.force:
-        if not service.has_volume:
-            raise OSError(errno.ENOTEMPTY, "the disk holds something that is not PlatterFS")
-        if (await service.volume.store.run(paths.root)).size:
-            raise OSError(errno.ENOTEMPTY, "the disk holds files")
-    await service.format(peer)
+    await peer.service.format(peer, force=request.force)
 
 
 async def geometry(peer: Peer, request: fs.GetGeometry) -> tuple[int, int]:
@@ -63,6 +59,7 @@ async def read_sector(peer: Peer, request: fs.ReadSector) -> bytes:
         raise OSError(errno.EINVAL, f"no such sector: the disk has {have}")
     sector = request.cylinder * sectors + request.sector
     if service.has_volume:
+        await service.volume.store.freeing.wait()
         committer = service.volume.store.committer
         if committer.find(sector // SECTORS_PER_BLOCK) and not committer.failure:
             await committer.checkpoint()

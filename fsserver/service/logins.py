@@ -5,9 +5,10 @@ from functools import partial
 
 from fsserver.format.block import Damaged
 from fsserver.operations import access, accounts
+from fsserver.operations.volume import Volume
 from fsserver.service.state import Peer
 from fsserver.storage.transaction import Transaction
-from protocol import VERSION, fs
+from protocol import VERSION, fs, host
 
 
 async def hello(peer: Peer, request: fs.Hello) -> dict[str, object]:
@@ -29,26 +30,50 @@ async def login(peer: Peer, request: fs.Login) -> None:
     if uid == fs.SUPERUSER and peer.trusted and not service.has_volume:
         peer.become(uid, None)
         return
-    volume = service.volume
-    try:
-        hashed = await volume.store.run(partial(accounts.password_hash, uid=uid))
-    except Damaged as damage:
-        raise OSError(errno.EIO, f"{damage.strerror}: run platterfs-fsck --repair") from None
-    if hashed:
-        if request.password is None:
-            raise OSError(errno.ENOKEY, f"user {uid} has a password")
-        await service.passwords.check(peer.os_uid, uid, hashed, request.password)
-    elif not peer.trusted:
-        cause = f"user {uid} has no password, so only the server's own system user may log in to it"
-        raise OSError(errno.EACCES, f"permission denied: {cause}")
+    while not await _try_login(peer, request):
+        pass
 
-    def go_home(txn: Transaction) -> Transaction:
+
+async def _try_login(peer: Peer, request: fs.Login) -> bool:
+    """A check can wait long for its turn. Returns False if the password changed meanwhile."""
+    uid, volume = request.uid, peer.service.volume
+    hashed = await _password_hash(volume, uid)
+    try:
+        await _authenticate(peer, request, hashed)
+    except PermissionError:
+        if await _password_hash(volume, uid) != hashed:
+            return False
+        raise
+
+    def go_home(txn: Transaction) -> Transaction | None:
+        if accounts.password_hash(txn, uid) != hashed:
+            return None
         home = accounts.find_or_make_home(txn, uid)
         txn.on_success.append(lambda: txn.orphans.extend(peer.become(uid, home, fs.home_of(uid))))
         return txn
 
-    if volume.is_unsettled(txn := await volume.store.run(go_home)):
+    txn = await volume.store.run(go_home)
+    if txn and volume.is_unsettled(txn):
         await volume.settle(txn.orphans)
+    return txn is not None
+
+
+async def _password_hash(volume: Volume, uid: int) -> bytes | None:
+    try:
+        return await volume.store.run(partial(accounts.password_hash, uid=uid))
+    except Damaged as damage:
+        raise OSError(errno.EIO, f"{damage.strerror}: run platterfs-fsck --repair") from None
+
+
+async def _authenticate(peer: Peer, request: fs.Login, hashed: bytes | None) -> None:
+    uid = request.uid
+    if hashed:
+        if request.password is None:
+            raise OSError(host.ENOKEY, f"user {uid} has a password")
+        await peer.service.passwords.check(peer.os_uid, uid, hashed, request.password)
+    elif not peer.trusted:
+        cause = f"user {uid} has no password, so only the server's own system user may log in to it"
+        raise OSError(errno.EACCES, f"permission denied: {cause}")
 
 
 async def logout(peer: Peer, request: fs.Logout) -> None:

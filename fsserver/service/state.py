@@ -9,6 +9,7 @@ from typing import Any, Self
 
 from fsserver.devices.device import Device
 from fsserver.format.superblock import Superblock
+from fsserver.operations import paths
 from fsserver.operations.session import OpenFiles, Session
 from fsserver.operations.volume import Volume
 from fsserver.service.passwords import Passwords
@@ -45,6 +46,8 @@ class Service:
         self.vigil = Vigil()
         self.paused = False
         """While this is set, no request starts."""
+        self.format_failed = False
+        """Whether the last format gave up the old volume, and made no new one."""
         self._device = device
         self._settings = settings
         self._volume: Volume | None = None
@@ -85,19 +88,20 @@ class Service:
         else:
             action()
 
-    async def format(self, by: Peer) -> None:
+    async def format(self, by: Peer, *, force: bool) -> None:
         """Nothing else runs meanwhile, and no handle or directory of the old volume survives."""
+        if not force:
+            await self._check_empty()  # A refusal should not have to wait for other clients.
         if self.paused:
             raise OSError(errno.EBUSY, "the disk is being formatted, or the server is stopping")
         Superblock.plan(self._device.geometry)  # A disk that is too small is refused untouched.
         try:
             await self._pause()
-            await self._replace_volume()
+            if not force:
+                await self._check_empty()  # A request that was under way may have made a file.
+            await self._device.claim()
+            await self._replace_volume(by)
         finally:
-            for peer in self.peers:
-                kept = peer.uid if peer.trusted or peer is by else None
-                root = self._volume.root if self._volume else None
-                peer.become(kept, root if peer is by or peer.cwd_path == b"/" else None)
             self.paused = False
             waiting, self._after_pause = self._after_pause, []
             for action in waiting:
@@ -113,6 +117,8 @@ class Service:
                 for peer in list(self.peers):
                     await self._volume.free_orphans(peer.become(None, None))
                 await self._volume.store.close()
+            elif self.format_failed:
+                raise OSError(errno.EIO, self._no_volume)
         finally:
             await self._device.close()
 
@@ -135,15 +141,26 @@ class Service:
             await asyncio.wait(others)
         self.passwords.closed.clear()
 
-    async def _replace_volume(self) -> None:
-        await self._device.claim()
+    async def _check_empty(self) -> None:
+        if self._volume is None:
+            raise OSError(errno.ENOTEMPTY, "the disk holds something that is not PlatterFS")
+        if (await self._volume.store.run(paths.root)).size:
+            raise OSError(errno.ENOTEMPTY, "the disk holds files")
+
+    async def _replace_volume(self, by: Peer) -> None:
         old, self._volume = self._volume, None
-        if old:
-            with suppress(OSError):  # Formatting is one way out of a volume that cannot be written.
-                await old.store.close()
         try:
+            if old:
+                with suppress(OSError):  # Formatting is a way out of a volume that is read-only.
+                    await old.store.close()
             self._volume = await Volume.format(self.disk, self._settings)
         except OSError as error:
             self._no_volume = f"formatting failed ({error_message(error)}); try f again"
             raise
+        finally:
+            self.format_failed = self._volume is None
+            root = self._volume.root if self._volume else None
+            for peer in self.peers:
+                kept = peer.uid if peer.trusted or peer is by else None
+                peer.become(kept, root if peer is by or peer.cwd_path == b"/" else None)
         log.info("the disk has been formatted")
