@@ -6,6 +6,8 @@ A ProtocolError means that the peer's bytes cannot be trusted, and the connectio
 
 import errno
 
+from protocol import host
+
 
 class ProtocolError(ConnectionError):
     """The peer broke the protocol."""
@@ -15,8 +17,8 @@ class ProtocolError(ConnectionError):
 
 
 def error_name(error: OSError) -> str:
-    """The symbolic name, such as ENOENT. Numbers differ between systems; names do not."""
-    return errno.errorcode.get(error.errno or errno.EIO, "EIO")
+    """Linux's name for it, such as ENOENT. Numbers differ between systems, so none is sent."""
+    return host.errno_name(error.errno or errno.EIO) or "EIO"
 
 
 def error_message(error: OSError) -> str:
@@ -29,8 +31,7 @@ def error_message(error: OSError) -> str:
 
 def error_from_wire(name: str, message: str) -> OSError:
     """The OSError subclass that Python uses for this errno."""
-    number = getattr(errno, name, None)
-    return OSError(number if isinstance(number, int) else errno.EIO, message)
+    return OSError(host.errno_number(name) or errno.EIO, message)
 
 
 def printable(text: bytes | str) -> str:

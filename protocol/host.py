@@ -24,7 +24,7 @@ LINUX = sys.platform == "linux"
 ENOKEY: int = getattr(errno, "ENOKEY", 126)
 """A password is needed. macOS has no such error, and leaves Linux's number unused."""
 
-_LINUX_NAMES = {"ENOATTR": "ENODATA", "EOPNOTSUPP": "ENOTSUP", "EWOULDBLOCK": "EAGAIN"}
+_LINUX_NAMES = {"ENOATTR": "ENODATA", "EOPNOTSUPP": "ENOTSUP"}
 
 
 def errno_name(number: int) -> str | None:

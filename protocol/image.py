@@ -10,11 +10,11 @@ import logging
 import os
 import stat
 import struct
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from protocol import host
 from protocol.units import MAX_DISK_BYTES, SECTOR_BYTES, Geometry, parse_geometry
 
 LABEL = struct.Struct("<8sIII")
@@ -35,26 +35,11 @@ class Image:
     geometry: Geometry
     created: bool = False
 
-    def runs(self, start: int, end: int) -> Iterator[tuple[int, int, bool]]:
-        """Cut these bytes into runs: a start, an end, and whether the host has a hole there."""
-        while start < end:
-            try:
-                stop = os.lseek(self.fd, start, os.SEEK_DATA)
-            except OSError as error:
-                if error.errno != errno.ENXIO:
-                    raise
-                stop = end
-            hole = stop > start
-            if not hole:
-                stop = os.lseek(self.fd, start, os.SEEK_HOLE)
-            yield start, min(stop, end), hole
-            start = stop
-
     def is_blank(self) -> bool:
         """Whether every byte is zero. Holes are not read, so a sparse image costs nothing."""
         return all(
             _ZEROS.startswith(os.pread(self.fd, min(len(_ZEROS), end - offset), offset))
-            for start, end, hole in self.runs(0, self.geometry.size_bytes)
+            for start, end, hole in host.file_runs(self.fd, 0, self.geometry.size_bytes)
             if not hole
             for offset in range(start, end, len(_ZEROS))
         )
@@ -134,7 +119,7 @@ def _create(path: Path, fd: int, geometry: Geometry, existed: bool) -> Image:
     try:
         _remember(path, geometry)
         os.ftruncate(fd, geometry.size_bytes)
-        os.fsync(fd)
+        host.sync_file(fd)
     except OSError as error:
         geometry_path(path).unlink(missing_ok=True)
         if not existed:
@@ -189,12 +174,12 @@ def _remember(path: Path, geometry: Geometry) -> None:
         with draft.open("w") as file:
             file.write(f"{geometry}\n")
             file.flush()
-            os.fsync(file.fileno())
+            host.sync_file(file.fileno())
         draft.replace(geometry_path(path))
     finally:
         draft.unlink(missing_ok=True)
     folder = os.open(path.parent, os.O_RDONLY)
     try:
-        os.fsync(folder)
+        host.sync_file(folder)
     finally:
         os.close(folder)

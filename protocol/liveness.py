@@ -1,8 +1,9 @@
 """Telling a peer that is gone from one that is slow."""
 
 import asyncio
-import socket
 from collections.abc import Callable
+
+from protocol import host
 
 KEEPALIVE_IDLE_S = 10
 KEEPALIVE_INTERVAL_S = 5
@@ -17,17 +18,13 @@ def keep_alive(transport: asyncio.BaseTransport, *, bound_sends: bool = False) -
     which also ends a peer that is alive but leaves its socket full for so long.
     """
     limit_s = KEEPALIVE_IDLE_S + KEEPALIVE_INTERVAL_S * KEEPALIVE_PROBES
-    options = {
-        "TCP_KEEPIDLE": KEEPALIVE_IDLE_S,
-        "TCP_KEEPINTVL": KEEPALIVE_INTERVAL_S,
-        "TCP_KEEPCNT": KEEPALIVE_PROBES,
-        "TCP_USER_TIMEOUT": 1000 * limit_s if bound_sends else 0,
-    }
-    connection = transport.get_extra_info("socket")
-    connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for name, value in options.items():
-        if hasattr(socket, name):
-            connection.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)
+    host.keep_tcp_alive(
+        transport.get_extra_info("socket"),
+        KEEPALIVE_IDLE_S,
+        KEEPALIVE_INTERVAL_S,
+        KEEPALIVE_PROBES,
+        unacknowledged_s=limit_s if bound_sends else 0,
+    )
 
 
 class Watchdog:

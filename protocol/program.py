@@ -9,11 +9,13 @@ from typing import NoReturn
 
 import click
 
-from protocol import VERSION
+from protocol import VERSION, host
 from protocol.errors import error_message
 
 EXIT_FAILED = 1
 EXIT_CANNOT_START = 2
+PARENT_VARIABLE = "PLATTERFS_PARENT_PID"
+"""The embedded stack sets this for its servers, which must not outlive it."""
 
 SETTINGS = {"help_option_names": ["-h", "--help"], "max_content_width": 100}
 version_option = click.version_option(VERSION, message="%(prog)s %(version)s")
@@ -55,6 +57,8 @@ def run(
         pass
     os.close(descriptor)
     try:
+        if parent_pid := os.environ.get(PARENT_VARIABLE):
+            host.die_with_parent(int(parent_pid))
         status = command.main(prog_name=name, standalone_mode=False) or 0
         sys.stdout.flush()
     except click.ClickException as error:

@@ -10,6 +10,8 @@ import tempfile
 from pathlib import Path
 from typing import Literal, NoReturn
 
+from protocol import host
+
 CHALLENGE_BYTES = 32
 MAX_SECRET_BYTES = 4096
 
@@ -34,7 +36,7 @@ def _create_secret(path: Path) -> None:
         with tempfile.NamedTemporaryFile("w", dir=path.parent) as draft:
             draft.write(secrets.token_hex(32) + "\n")
             draft.flush()
-            os.fsync(draft.fileno())
+            host.sync_file(draft.fileno())
             with contextlib.suppress(FileExistsError):
                 os.link(draft.name, path)
     except OSError as error:

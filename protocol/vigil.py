@@ -5,8 +5,9 @@ machine. The processor is offered to others on every round, and an idle program 
 """
 
 import asyncio
-import os
 import time
+
+from protocol import host
 
 AWAKE_S = 0.0003
 _STREAM_BYTES = 32 << 10
@@ -27,7 +28,7 @@ class Vigil:
 
     def _keep(self) -> None:
         if self._until is not None and time.monotonic() < self._until:
-            os.sched_yield()
+            host.yield_processor()
             self._call_soon(self._keep)
         else:
             self._until = None

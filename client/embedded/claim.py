@@ -9,12 +9,15 @@ import contextlib
 import errno
 import fcntl
 import os
-from typing import NamedTuple
+from typing import BinaryIO, NamedTuple
+
+from protocol.host import MAX_SOCKET_PATH_BYTES
 
 KEEPER_SOCKET = "keeper.sock"
 _FOLDER_PREFIX = "platterfs-"
-_MAX_PARENT_BYTES = 70
-"""Leaves room for the folder and a socket's name within the 107 bytes of a socket's path."""
+_LAST_LINE_BYTES = 2000
+_MAX_PARENT_BYTES = MAX_SOCKET_PATH_BYTES - len(f"/{_FOLDER_PREFIX}12345678/{KEEPER_SOCKET}")
+"""Leaves room in a socket's path for the folder and the socket's name."""
 
 
 class Claim(NamedTuple):
@@ -23,11 +26,21 @@ class Claim(NamedTuple):
     """None for a throwaway image, which nobody else can look for, and which needs no lock."""
     lock: int | None
 
-    def release(self) -> None:
+    @property
+    def log(self) -> str:
+        return os.path.join(self.folder, "log")
+
+    def remove(self) -> None:
+        """Remove the folder and the claim's file, unless that has been done."""
         _remove_folder(self.folder)
-        if self.image is not None and self.lock is not None:
+        # Once our file has lost its name, a file of that name is a later stack's claim.
+        if self.image is not None and self.lock is not None and os.fstat(self.lock).st_nlink:
             with contextlib.suppress(FileNotFoundError):
                 os.unlink(_claim_path(self.image))
+
+    def release(self) -> None:
+        self.remove()
+        if self.lock is not None:
             os.close(self.lock)
 
 
@@ -62,6 +75,13 @@ def claimed_folder(image: str) -> str | None:
         return _folder_in(lock)
     finally:
         os.close(lock)
+
+
+def last_line(log: BinaryIO, start: int = 0) -> str | None:
+    """The last line that was logged after the offset `start`. It says why a process ended."""
+    log.seek(max(start, log.seek(0, os.SEEK_END) - _LAST_LINE_BYTES))
+    lines = log.read().decode(errors="replace").strip().splitlines()
+    return lines[-1] if lines else None
 
 
 def _claim_path(image: str) -> str:

@@ -8,14 +8,14 @@ import contextlib
 import errno
 import json
 import os
-import select
 import socket
 import sys
 import time
-from typing import Any
+from typing import Any, BinaryIO
 
-from client.embedded.claim import KEEPER_SOCKET, Claim, claimed_folder, try_claim
+from client.embedded.claim import KEEPER_SOCKET, Claim, claimed_folder, last_line, try_claim
 from client.embedded.options import StackSettings
+from protocol import host
 from protocol.units import Geometry
 
 JOIN_TIMEOUT_S = 120
@@ -23,12 +23,24 @@ _RETRY_S = 0.02
 
 
 class Lease:
-    def __init__(self, connection: socket.socket, server_socket: str) -> None:
+    def __init__(self, connection: socket.socket, folder: str, server_socket: str) -> None:
         self._connection = connection
+        self._folder = folder
         self.socket = server_socket
 
-    def is_live(self) -> bool:
-        return not select.select([self._connection], [], [], 0)[0]
+    def wait_for_servers(self, settings: StackSettings) -> bool:
+        """Wait while a server is being restarted. Returns False if the stack has ended."""
+        # The keeper greets a newcomer only while both servers run, so a second lease is the test.
+        if not host.wait_readable([self._connection.fileno()], 0) and (
+            second := _join(self._folder, settings)
+        ):
+            second.close()
+            return True
+        return False
+
+    def close(self) -> None:
+        """Let go without waiting for the stack to stop."""
+        self._connection.close()
 
     def give_up(self) -> None:
         """The keeper hangs up at once if others remain, and otherwise once it has stopped."""
@@ -65,7 +77,7 @@ def _join(folder: str, settings: StackSettings) -> Lease | None:
         connection.close()
         return None
     connection.settimeout(None)
-    lease = Lease(connection, greeting["socket"])
+    lease = Lease(connection, folder, greeting["socket"])
     for what, asked, running in (
         ("the geometry {}", settings.geometry, Geometry(*greeting["geometry"])),
         ("a delay of {:g} us", settings.delay_us, greeting["delay_us"]),
@@ -79,30 +91,41 @@ def _join(folder: str, settings: StackSettings) -> Lease | None:
 
 def _start(claim: Claim, settings: StackSettings) -> Lease:
     """The first lease exists before the keeper does, so a keeper with none may always stop."""
+    try:
+        # The log goes when the stack does, so it is held open, to be quoted after a failure.
+        with open(claim.log, "a+b") as log:
+            ours = _spawn_keeper(claim, settings, log)
+            greeting = _receive(ours)
+            if greeting is None:
+                reason = last_line(log) or "it was killed"
+                raise OSError(errno.EIO, f"the embedded stack did not start: {reason}")
+    except OSError:
+        claim.remove()
+        raise
+    finally:
+        if claim.lock is not None:
+            os.close(claim.lock)
+    return Lease(ours, claim.folder, greeting["socket"])
+
+
+def _spawn_keeper(claim: Claim, settings: StackSettings, log: BinaryIO) -> socket.socket:
+    """Returns the first lease's connection."""
     import subprocess
 
     ours, keepers = socket.socketpair()
     orders = json.dumps([keepers.fileno(), claim, settings])
-    try:
-        with keepers, open(os.path.join(claim.folder, "log"), "ab") as log:
-            # The keeper forks and its parent exits, so that it is nobody's child to wait for.
-            subprocess.run(
-                [sys.executable, "-P", "-m", "client.embedded.keeper", orders],
-                stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
-                pass_fds=[fd for fd in (keepers.fileno(), claim.lock) if fd is not None],
-                env=stack_environment(),
-                start_new_session=True,
-            )
-    finally:
-        if claim.lock is not None:
-            os.close(claim.lock)
-    greeting = _receive(ours)
-    if greeting is None:
-        cause = f"the embedded stack did not start; its log is in {claim.folder}"
-        raise OSError(errno.EIO, cause)
-    return Lease(ours, greeting["socket"])
+    with keepers:
+        # The keeper forks and its parent exits, so that it is nobody's child to wait for.
+        subprocess.run(
+            [sys.executable, "-P", "-m", "client.embedded.keeper", orders],
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            pass_fds=[fd for fd in (keepers.fileno(), claim.lock) if fd is not None],
+            env=stack_environment(),
+            start_new_session=True,
+        )
+    return ours
 
 
 def stack_environment() -> dict[str, str]:

@@ -34,12 +34,18 @@ class Server:
         self._lease: Lease | None = None
 
     def reach(self) -> str:
-        """The socket's path. Joins or starts the embedded stack, again if that has died."""
+        """The socket's path. Joins or starts the embedded stack, again if that has died.
+
+        If one of its servers is being restarted, this waits for it.
+        """
         if isinstance(self._where, str):
             return self._where
         from client.embedded.lease import take_lease
 
-        if self._lease is None or not self._lease.is_live():
+        if self._lease is not None and not self._lease.wait_for_servers(self._where):
+            self._lease.close()
+            self._lease = None
+        if self._lease is None:
             self._lease = take_lease(self._where)
         return self._lease.socket
 

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import errno
 import getpass
 import logging
 import os
@@ -10,7 +9,7 @@ from collections.abc import AsyncIterator
 
 from client.api import encode
 from client.connection import dial
-from protocol import fs
+from protocol import fs, host
 from protocol.link import Link
 from protocol.liveness import Watchdog
 
@@ -28,7 +27,7 @@ async def log_in(socket: str, uid: int) -> Link:
         try:
             await link.send(fs.Login(uid))
         except OSError as error:
-            if error.errno != errno.ENOKEY:
+            if error.errno != host.ENOKEY:
                 raise
             await link.send(fs.Login(uid, encode(_password(uid))))
     except BaseException:
@@ -44,7 +43,7 @@ def _password(uid: int) -> str:
         with contextlib.suppress(EOFError):
             return getpass.getpass()
     advice = f"mount from a terminal, or put it in ${PASSWORD_VARIABLE}"
-    raise OSError(errno.ENOKEY, f"user {uid} has a password: {advice}")
+    raise OSError(host.ENOKEY, f"user {uid} has a password: {advice}")
 
 
 @contextlib.asynccontextmanager

@@ -9,7 +9,7 @@ import click
 import uvloop
 
 from client.embedded.options import Server, server_options
-from protocol import fs
+from protocol import fs, host
 from protocol.errors import printable
 from protocol.heap import tune_heap
 from protocol.program import SETTINGS, start_logging, version_option
@@ -58,6 +58,9 @@ def mount(
 
 
 def _check_fuse() -> None:
+    if not host.LINUX:
+        advice = "the shell, the Python clients and fsspec work here"
+        raise OSError(errno.ENOSYS, f"mounting needs Linux; {advice}")
     try:
         importlib.import_module("pyfuse3")
     except ImportError as error:

@@ -12,7 +12,7 @@ import uvloop
 
 from client.connection import connect, dial
 from client.embedded.claim import Claim, try_claim
-from client.embedded.servers import ServerProcess
+from client.embedded.servers import Servers
 from client.shell.engine.answers import Answers
 from client.shell.engine.pipeline import Pipeline
 from client.shell.engine.session import Shell
@@ -68,14 +68,10 @@ def _run(script: Path, capacity: int) -> Point:
         assert claim is not None
         undo.callback(claim.release)
         socket = os.path.join(claim.folder, "fs.sock")
-        secret = ["--secret-file", os.path.join(claim.folder, "secret")]
+        servers = Servers(claim, image, socket, delay_us=0, cache_blocks=capacity)
+        undo.callback(servers.stop)
         with _logging_into(claim):
-            command = ["diskserver", image, "--port", "0", *secret]
-            disk = ServerProcess("disk server", command, claim, [])
-            undo.callback(disk.stop)
-            command = ["fsserver", "--disk", disk.address, "--socket", socket, *secret]
-            command += ["--cache-blocks", str(capacity)]
-            undo.callback(ServerProcess("file-system server", command, claim, []).stop)
+            servers.keep_running(give_up_on=[])
         descriptor = undo.enter_context(script.open("rb")).fileno()
         return uvloop.run(_play(socket, descriptor, capacity))
 
@@ -85,7 +81,7 @@ def _logging_into(claim: Claim) -> Iterator[None]:
     """A server inherits our standard error, and its log would bury the progress."""
     saved = os.dup(_STANDARD_ERROR)
     try:
-        with open(os.path.join(claim.folder, "log"), "ab") as log:
+        with open(claim.log, "ab") as log:
             os.dup2(log.fileno(), _STANDARD_ERROR)
         yield
     finally:

@@ -6,6 +6,7 @@ from itertools import islice
 from diskserver.dialects.nbd import GREETING, Handshake, Request, Transmission
 from diskserver.service.connection import Connection, Session
 from protocol import nbd
+from protocol.host import file_runs
 from protocol.inbox import Inbox
 
 MAX_STATUS_RUNS = 1024
@@ -93,6 +94,6 @@ class NbdSession(Session):
             submit(request, "provision" if flags & nbd.FLAG_NO_HOLE else "zero", ranges)
         else:
             most = 1 if flags & nbd.FLAG_REQ_ONE else MAX_STATUS_RUNS
-            runs = islice(self._drive.image.runs(offset, offset + length), most)
+            runs = islice(file_runs(self._drive.image.fd, offset, offset + length), most)
             lengths = [(end - start, hole) for start, end, hole in runs]
             self._connection.send(self._wire.status(request, lengths))

@@ -1,11 +1,11 @@
 """A session in either text dialect. Its requests run one at a time, so answers keep their order."""
 
-import socket
 from collections.abc import Sequence
 
 from diskserver.dialects import text
 from diskserver.service.connection import Connection, Session
 from protocol.errors import ProtocolError, error_message
+from protocol.host import acknowledge_now
 from protocol.units import SECTOR_BYTES
 
 
@@ -55,10 +55,8 @@ class TextSession(Session):
         """A client that sends a request in pieces holds each back until the last is acknowledged,
         and the kernel would put that off for 40 ms in the hope of an answer to carry it."""
         transport = self._connection.transport
-        if hasattr(socket, "TCP_QUICKACK") and not transport.is_closing():
-            transport.get_extra_info("socket").setsockopt(
-                socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1
-            )
+        if not transport.is_closing():
+            acknowledge_now(transport.get_extra_info("socket"))
 
     def _run(self, letter: bytes, offset: int, data: bytes) -> None:
         connection, words = self._connection, self._framing.words

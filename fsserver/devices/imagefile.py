@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from fsserver.devices.device import COUNTERS, Device, Extent, Span
+from protocol import host
 from protocol.image import Image
 from protocol.units import SECTOR_BYTES
 
@@ -35,7 +36,7 @@ class ImageFile(Device):
 
     async def flush(self) -> None:
         self._counts.update(requests=1, flushes=1)
-        os.fsync(self._image.fd)
+        host.sync_file(self._image.fd)
 
     async def is_blank(self) -> bool:
         return self._image.is_blank()

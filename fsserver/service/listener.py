@@ -7,26 +7,24 @@ import fcntl
 import os
 import socket
 import stat
-import struct
-import sys
 import weakref
 from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
 from fsserver.service.connection import Connection
 from fsserver.service.state import Peer, Service
+from protocol import host
 
 MAX_CONNECTIONS = 512
 MAX_CONNECTIONS_PER_STRANGER = 32
 """For each operating-system user other than root and the server's own."""
-_MAX_PATH_BYTES = 103
 
 
 @contextlib.contextmanager
 def claim_socket(path: Path, mode: int) -> Iterator[socket.socket]:
     """Bind the path, in place of a stale socket but never of a live one, or of another file."""
-    if len(bytes(path)) > _MAX_PATH_BYTES:
-        cause = f"a socket's path may have at most {_MAX_PATH_BYTES} bytes"
+    if len(bytes(path)) > host.MAX_SOCKET_PATH_BYTES:
+        cause = f"a socket's path may have at most {host.MAX_SOCKET_PATH_BYTES} bytes"
         raise OSError(errno.ENAMETOOLONG, cause, str(path))
     with _lock(path), socket.socket(socket.AF_UNIX) as bound:
         with contextlib.suppress(FileNotFoundError):
@@ -76,7 +74,7 @@ async def serving(service: Service, bound: socket.socket) -> AsyncIterator[None]
     connections: weakref.WeakSet[Connection] = weakref.WeakSet()
 
     def admit(connection: Connection) -> Peer:
-        os_uid = _peer_uid(connection.transport.get_extra_info("socket"))
+        os_uid = host.peer_uid(connection.transport.get_extra_info("socket"))
         trusted = os_uid in (0, os.geteuid())
         theirs = sum(peer.os_uid == os_uid for peer in service.peers)
         if len(service.peers) >= MAX_CONNECTIONS:
@@ -98,12 +96,3 @@ async def serving(service: Service, bound: socket.socket) -> AsyncIterator[None]
         finally:
             for connection in list(connections):
                 connection.transport.abort()
-
-
-def _peer_uid(connected: socket.socket) -> int:
-    if sys.platform == "linux":
-        credentials = connected.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
-    else:  # The BSDs and macOS: LOCAL_PEERCRED gives a version, and then the uid.
-        credentials = connected.getsockopt(0, 1, 128)
-    uid: int = struct.unpack_from("II", credentials)[1]
-    return uid

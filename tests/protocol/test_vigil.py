@@ -7,7 +7,7 @@ from protocol import vigil
 async def test_a_vigil_keeps_one_round_going_and_ends_when_its_time_is_up():
     with (
         mock.patch.object(vigil, "time") as clock,
-        mock.patch.object(vigil.os, "sched_yield") as rounds,
+        mock.patch.object(vigil.host, "yield_processor") as rounds,
     ):
         clock.monotonic.return_value = 0
         watch = vigil.Vigil()
