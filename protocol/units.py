@@ -9,6 +9,7 @@ from typing import NamedTuple
 SECTOR_BYTES = 512
 MAX_DISK_BYTES = 16 << 40
 
+_NBD_PORT = 10809
 _SIZE_SHIFTS = {"": 0, "k": 10, "m": 20, "g": 30, "t": 40}
 _MICROSECONDS = {"": 1.0, "ns": 1e-3, "us": 1.0, "ms": 1e3, "s": 1e6}
 
@@ -40,7 +41,7 @@ def parse_number(text: str) -> int:
 
 
 def parse_geometry(text: str) -> Geometry:
-    match = re.fullmatch(r"([0-9]{1,9}) *[xX] *([0-9]{1,9})", text.strip())
+    match = re.fullmatch(r"([0-9]{1,11}) *[xX] *([0-9]{1,11})", text.strip())
     if not match:
         raise ValueError(f"{text!r} is not a geometry: write CYLINDERSxSECTORS, as in 1024x64")
     geometry = Geometry(int(match[1]), int(match[2]))
@@ -72,6 +73,31 @@ def parse_address(text: str) -> tuple[str, int]:
     if not match or int(match[3]) > 65535:
         raise ValueError(f"{text!r} is not an address: write HOST:PORT, as in 127.0.0.1:10356")
     return match[1] or match[2], int(match[3])
+
+
+def parse_nbd_url(text: str) -> tuple[str, int, str]:
+    """The host, port and export of nbd://HOST[:PORT][/EXPORT]. Any other part is refused."""
+    from urllib.parse import unquote
+
+    scheme, _, rest = text.partition("://")
+    rest, has_fragment, fragment = rest.partition("#")
+    rest, has_query, query = rest.partition("?")
+    address, _, export = rest.partition("/")
+    usage = "write nbd://HOST[:PORT][/EXPORT], which is NBD over TCP with no TLS"
+    if scheme.lower() != "nbd":
+        raise ValueError(f"the scheme {scheme!r} is not supported: {usage}")
+    if has_query:
+        raise ValueError(f"the query {'?' + query!r} is not supported: in a name, write ? as %3F")
+    if has_fragment:
+        cause = f"the fragment {'#' + fragment!r} is not supported"
+        raise ValueError(f"{cause}: in a name, write # as %23")
+    if "@" in address:
+        raise ValueError(f"a user name is not supported: {usage}")
+    if not address.partition(":")[0]:
+        raise ValueError(f"the host is missing: {usage}")
+    if ":" not in address.rpartition("]")[2]:
+        address += f":{_NBD_PORT}"
+    return *parse_address(address), unquote(export, errors="surrogateescape")
 
 
 def format_address(host: str, port: int) -> str:

@@ -5,7 +5,6 @@ import logging
 import signal
 from functools import partial
 from pathlib import Path
-from urllib.parse import unquote
 
 import click
 import uvloop
@@ -22,10 +21,7 @@ from protocol.disk import DEFAULT_PORT
 from protocol.errors import error_message
 from protocol.heap import tune_heap
 from protocol.security import client_tls, read_secret
-from protocol.units import parse_address, parse_size
-
-_NBD_SCHEME = "nbd://"
-_NBD_PORT = 10809
+from protocol.units import parse_address, parse_nbd_url, parse_size
 
 log = logging.getLogger(__name__)
 
@@ -120,16 +116,14 @@ def command(
 
 
 def _connector(disk: str, secret_file: Path | None, tls_ca: Path | None) -> Connect:
-    if not disk.startswith(_NBD_SCHEME):
+    if "://" not in disk:
         secret = read_secret(secret_file) if secret_file else None
         tls = client_tls(tls_ca) if tls_ca else None
         return partial(RemoteDisk.connect, *parse_address(disk), secret=secret, tls=tls)
+    host, port, export = parse_nbd_url(disk)
     if secret_file or tls_ca:
         raise ValueError("--secret-file and --tls-ca do not apply to an NBD export")
-    address, _, export = disk.removeprefix(_NBD_SCHEME).partition("/")
-    if ":" not in address.rpartition("]")[2]:
-        address += f":{_NBD_PORT}"
-    return partial(NbdDisk.connect, *parse_address(address), unquote(export))
+    return partial(NbdDisk.connect, host, port, export)
 
 
 async def _serve(

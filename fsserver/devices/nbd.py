@@ -147,10 +147,16 @@ class NbdDisk(Device):
 
     async def _doubtful(self) -> list[_Range]:
         """The ranges that the server does not know to be zeros."""
-        ranges, start, size_bytes = [], 0, self.geometry.size_bytes
+        ranges: list[_Range] = []
+        start, size_bytes = 0, self.geometry.size_bytes
         while start < size_bytes:
             offset, end = start, min(start + _STATUS_BYTES, size_bytes)
-            status = await self._command(nbd.BLOCK_STATUS, start, end - start)
+            try:
+                status = await self._command(nbd.BLOCK_STATUS, start, end - start)
+            except ConnectionError:
+                raise
+            except OSError:  # A server may offer block status, and then refuse to give it.
+                return [*ranges, (start, size_bytes)]
             if len(status) % nbd.STATUS.size:
                 raise ProtocolError("the NBD server's block status is malformed")
             for length, state in nbd.STATUS.iter_unpack(status):

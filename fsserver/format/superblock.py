@@ -17,11 +17,11 @@ from functools import cached_property
 from typing import Self
 from zlib import crc32
 
-from fsserver.format.block import BLOCK_BYTES, Damaged, Layout
+from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK, Damaged, Layout
 from fsserver.format.groups import MAX_GROUP_BLOCKS, MAX_ZONE_GROUPS
 from fsserver.format.slices import SLICES_PER_BLOCK
 from protocol.errors import printable
-from protocol.image import LABEL_MAGIC
+from protocol.image import LABEL_MAGIC, nominal_geometry
 from protocol.units import MAX_DISK_BYTES, SECTOR_BYTES, Geometry
 
 FORMAT_VERSION = 1
@@ -99,7 +99,7 @@ class Superblock:
         # The largest operation changes a few dozen tree nodes, and perhaps every bitmap and table.
         largest = min(48 + zones * (zone_groups + 1), _MIN_LOG_BLOCKS + zone_blocks // 16)
         return cls(
-            *geometry,
+            *_recordable(geometry),
             state=State.READY,
             volume_id=os.urandom(16),
             created_ns=time.time_ns(),
@@ -183,6 +183,16 @@ class Superblock:
 
     def allocatable(self, group: int) -> range:
         return range(self.bitmap_block(group) + 1, self.blocks_of(group).stop)
+
+
+def _recordable(geometry: Geometry) -> Geometry:
+    """The disk's own geometry if that fits the superblock's fields, else that of its whole blocks.
+
+    A large disk whose size is a prime number of sectors has too many cylinders.
+    """
+    if max(geometry) < 1 << 32:
+        return geometry
+    return nominal_geometry(geometry.total_sectors // SECTORS_PER_BLOCK * SECTORS_PER_BLOCK)
 
 
 def copy_block(geometry: Geometry) -> int:
