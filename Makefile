@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest
 MAKEFLAGS += --no-print-directory
 
-.PHONY: run test lint soak fuzz scale conformance ceph compose bench clean
+.PHONY: run test lint soak fuzz scale conformance ceph compose floors bench clean
 
 run: $(VENV)/.has-base  ## The shell on the embedded stack. ARGS are passed on.
 	@$(BIN)/platterfs $(ARGS)
@@ -18,6 +18,7 @@ lint: $(VENV)/.has-test $(VENV)/.has-mount $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/mypy --platform darwin --cache-dir .mypy_cache/darwin
 	$(BIN)/lint-imports
 
 # The long runs. docs/contributing.md says what each needs, and how long it takes.
@@ -39,6 +40,14 @@ ceph: $(VENV)/.has-test
 
 compose: $(VENV)/.has-test
 	$(PYTEST) -s tests/long/test_compose.py $(ARGS)
+
+# The suite with the oldest version of each dependency that pyproject.toml allows.
+FLOORS := $(VENV)/floors
+floors: | $(BIN)/pip
+	$(BIN)/python -m venv --clear $(FLOORS)
+	$(BIN)/python tests/long/floors.py > $(FLOORS)/constraints.txt
+	$(FLOORS)/bin/python -m pip install --quiet -c $(FLOORS)/constraints.txt -e '.[test,mount]'
+	$(FLOORS)/bin/python -m pytest -q $(ARGS)
 
 bench: $(VENV)/.has-test $(VENV)/.has-mount
 	$(BIN)/python -m benchmarks $(ARGS)

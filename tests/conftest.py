@@ -1,6 +1,7 @@
 import importlib.util
 import os
 import shutil
+import signal
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -16,6 +17,15 @@ settings.load_profile("seeded")
 
 
 def pytest_configure(config):
+    # `make test &` in a script, or nohup, starts us with signals ignored. Every program that a
+    # test starts would inherit that, and ignore the signal that the test sends it.
+    for number, usual in [
+        (signal.SIGINT, signal.default_int_handler),
+        (signal.SIGQUIT, signal.SIG_DFL),
+        (signal.SIGHUP, signal.SIG_DFL),
+    ]:
+        if signal.getsignal(number) == signal.SIG_IGN:
+            signal.signal(number, usual)
     config.addinivalue_line("markers", "needs(*things): programs on PATH, 'root' or 'fuse'")
 
 
