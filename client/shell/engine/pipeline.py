@@ -18,6 +18,7 @@ from client.shell.engine.session import Shell
 from client.shell.engine.sources import Source
 from client.shell.engine.steps import Ahead, Step, carry_out, discard, result_or_none
 from client.shell.engine.withholding import Withholder
+from client.shell.language.declaration import Command
 from client.shell.language.parser import Parsed, ends_in_comment, parse
 from client.streams import send_and_forget
 from protocol import fs
@@ -34,7 +35,7 @@ MAX_HISTORY_CHARACTERS = 4096
 
 class _Sent(NamedTuple):
     line: Line
-    parsed: Parsed
+    command: Command
     step: Ahead
     reply: asyncio.Future[Any]
     then: asyncio.Future[Any] | None
@@ -107,7 +108,7 @@ class Pipeline:
                     discard(step)
                 await self._collect()
             else:
-                await self._run_alone(line, parsed, step)
+                await self._run_alone(line, parsed and _in_effect(parsed), step)
         await self.settle()
 
     def _start(self, line: Line) -> tuple[Parsed | None, Step | OSError]:
@@ -132,7 +133,7 @@ class Pipeline:
         link = self._shell.link
         reply = link.send(step.request, self._stop_on_error or step.instead_on)
         then = None if step.then is None else link.send(step.then)
-        self._sent.append(_Sent(line, parsed, step, reply, then))
+        self._sent.append(_Sent(line, _in_effect(parsed), step, reply, then))
         self._batch_commands += 1
         self._batch_bytes += step.size_bytes
         if step.show is None:
@@ -189,10 +190,10 @@ class Pipeline:
         if another_way or (self._stop_on_error and error.errno != errno.ECONNRESET):
             self._take_back()
         if step.instead is None or not another_way:
-            self._refuse(entry.line, entry.parsed, error)
+            self._refuse(entry.line, entry.command, error)
         elif not self._stopped:
             self._ahead_limit = 1  # Or a script of such lines would be sent over and over.
-            await self._run_alone(entry.line, entry.parsed, step.instead())
+            await self._run_alone(entry.line, entry.command, step.instead())
 
     def _take_back(self) -> None:
         """The server has halted, so nothing in flight has run. Those lines are to come again."""
@@ -206,7 +207,7 @@ class Pipeline:
         self._batch_changes = False
         send_and_forget(self._shell.link, fs.Resume())
 
-    async def _run_alone(self, line: Line, parsed: Parsed | None, step: Step | OSError) -> None:
+    async def _run_alone(self, line: Line, command: Command | None, step: Step | OSError) -> None:
         if isinstance(step, OSError):
             self._refuse(line, None, step)
             self._withholder.after_refusal(line)
@@ -215,9 +216,9 @@ class Pipeline:
             answer = await carry_out(self._shell.link, step)
             await self._shell.show(answer)
         except OSError as error:
-            self._refuse(line, parsed, error)
+            self._refuse(line, command, error)
         except asyncio.CancelledError:
-            self._refuse(line, parsed, _interruption())
+            self._refuse(line, command, _interruption())
             raise
         else:
             self.last_run = line.number
@@ -228,19 +229,16 @@ class Pipeline:
         if self._clock() - self._released_at > MAX_ANSWER_DELAY_S:
             await self.settle()
 
-    def _refuse(self, line: Line, parsed: Parsed | None, error: OSError) -> None:
+    def _refuse(self, line: Line, command: Command | None, error: OSError) -> None:
         self.last_run = line.number
         self.failed.append(line.number)
         self.lost_server |= error.errno == errno.ECONNRESET
         self._stopped |= self._stop_on_error or self.lost_server
-        if parsed:
-            command, _, redirection, _ = parsed
-            changes = redirection or not command.read_only
-            if changes and error.errno in (errno.ECONNRESET, errno.EINTR):
-                self.in_doubt.append(line.number)
-                error = _doubt(error)
-            elif not redirection and (hint := command.hints.get(error_name(error))):
-                error = OSError(error.errno, f"{error_message(error)} ({hint})")
+        if command and error.errno in (errno.ECONNRESET, errno.EINTR) and not command.read_only:
+            self.in_doubt.append(line.number)
+            error = _doubt(error)
+        elif command and (hint := command.hints.get(error_name(error))):
+            error = OSError(error.errno, f"{error_message(error)} ({hint})")
         self._answers.no(error)
 
     def _release(self, sync_failure: OSError | None) -> None:
@@ -263,9 +261,14 @@ class Pipeline:
                 _abandon(entry.reply)
                 if isinstance(entry, _Sent):
                     _abandon(entry.then)
-                    self._refuse(entry.line, entry.parsed, _interruption())
+                    self._refuse(entry.line, entry.command, _interruption())
             self._release(_interruption())
             send_and_forget(self._shell.link, fs.Resume())
+
+
+def _in_effect(parsed: Parsed) -> Command:
+    command, _, redirection, _ = parsed
+    return command if redirection is None else command.redirected
 
 
 def _abandon(reply: asyncio.Future[Any] | None) -> None:

@@ -3,6 +3,8 @@
 Parsing, `help`, completion, the toolbar and the reference in the docs all follow from that.
 """
 
+import copy
+import functools
 import importlib
 import re
 import sys
@@ -102,6 +104,13 @@ class Command:
         self.uses_host = Kind.LOCAL in kinds
         self.repeats = any(operand.repeats for operand in self.operands)
         self.fewest = sum(not operand.optional for operand in self.operands)
+
+    @functools.cached_property
+    def redirected(self) -> "Command":
+        """The same with `> NAME`: it makes a change, and a failure may be about that file."""
+        command = copy.copy(self)
+        command.read_only, command.hints = False, {}
+        return command
 
     @property
     def paragraphs(self) -> list[str]:

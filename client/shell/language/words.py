@@ -13,6 +13,7 @@ SPECIAL = re.compile(rb"""['"\\#~*?>;&|<$`{[]""")
 """A line with none of these is split at its spaces and needs no scan."""
 
 _SPACES = re.compile(r"\s*", re.ASCII)
+_PLAIN_WORD = re.compile(r"""[^\s'"\\>$~*?]++(?![^\s>])""", re.ASCII)
 _PIECE = re.compile(
     r"""
       \$'(?P<escaped>[^'\\]*(?:\\.[^'\\]*)*\\?)(?P<escaped_end>'?)
@@ -74,6 +75,8 @@ def _redirection(line: str, start: int) -> Token | None:
 
 
 def _word(line: str, start: int, is_text: bool) -> Token:
+    if plain := _PLAIN_WORD.match(line, start):  # Most are, and need none of the work below.
+        return Token(start, plain.end(), Word(encode(plain[0])), False)
     texts, patterns = [], []
     end, wild, unclosed = start, False, False
     while piece := _PIECE.match(line, end):
