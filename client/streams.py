@@ -95,25 +95,6 @@ async def pinned(link: Sender, request: fs.Pin) -> AsyncIterator[Pinned]:
         send_and_forget(link, fs.Close(handle))
 
 
-@contextlib.asynccontextmanager
-async def opened(
-    link: Sender, path: bytes, at: fs.At = None, flags: fs.OpenFlag = fs.OpenFlag.READ
-) -> AsyncIterator[int]:
-    """An ordinary handle. Work that takes several requests wants `pinned` instead."""
-    handle, *_ = await acquire(link, fs.Open(path, at, int(flags)))
-    try:
-        yield handle
-    finally:
-        send_and_forget(link, fs.Close(handle))
-
-
-def list_pages(link: Sender, path: bytes, *, stat: bool = False) -> AsyncGenerator[Any, None]:
-    """The old way to `client.listing.list_pages`. Import that instead."""
-    from client import listing
-
-    return listing.list_pages(link, path, stat=stat)
-
-
 @contextlib.contextmanager
 def naming(path: bytes) -> Iterator[None]:
     """The server names no path in the error of a request that went by a handle."""
