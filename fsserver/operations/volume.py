@@ -22,8 +22,8 @@ from protocol.errors import error_message
 from protocol.schema import Request
 
 STEPS_BEFORE_ANSWER = 4
-"""Most orphans are freed in so few. The rest of a larger one is freed after the answer, so that no
-delete takes longer for deleting more."""
+"""An answer waits for this many steps of a task that frees orphans. The task does the rest in the
+background, so that no delete takes longer for deleting more."""
 
 log = logging.getLogger(__name__)
 
@@ -81,6 +81,9 @@ class Volume:
 
         The freeing is under way as soon as this is called, so no writer can miss that it is.
         """
+        if left:
+            with suppress(Stall, OSError):  # Most go in one step, and are not worth a task.
+                left = left[:-1] + self.store.attempt(partial(_free_step, left[-1]))
         may_answer = asyncio.Event()
         if left:
             self.store.freeing.start(self._free_in_steps(left, may_answer))
