@@ -10,6 +10,7 @@ import sys
 import pytest
 
 from client.embedded.options import Server, StackSettings
+from protocol import host
 from protocol.units import Geometry
 from tests.client.embedded.test_stack import SMALL, eventually, processes, scratch
 from tests.fsserver.service.wire import Wire
@@ -44,8 +45,12 @@ def kill(module, scratch):
     eventually(lambda: pids.extend(processes(module, scratch)) or pids)
     (pid,) = pids
     with contextlib.suppress(ProcessLookupError):  # The keeper ends one whose disk has died.
-        os.kill(pid, signal.SIGKILL)
-    eventually(lambda: pid not in processes(module, scratch))
+        ended = os.pidfd_open(pid)
+        try:
+            signal.pidfd_send_signal(ended, signal.SIGKILL)
+            assert host.wait_readable([ended], 30)
+        finally:
+            os.close(ended)
 
 
 @contextlib.contextmanager
@@ -85,16 +90,9 @@ def test_both_come_back_when_another_program_has_taken_the_disks_port(server, sc
     port = int(words[words.index("--disk") + 1].rpartition(":")[2])
     with keeper_stopped(scratch):
         kill(DISK, scratch)
-        eventually(lambda: is_free(port))
         squatter = socket.create_server(("127.0.0.1", port))
     with squatter:
         server.reach()
-
-
-def is_free(port):
-    with contextlib.suppress(OSError), socket.create_server(("127.0.0.1", port)):
-        return True
-    return False
 
 
 def test_a_server_that_cannot_be_started_again_ends_the_stack_with_its_reason(
