@@ -10,7 +10,7 @@ import re
 
 from client.script import Line, is_blank
 from client.shell.engine.sources import PASSWORD_VARIABLE, Script, Source
-from client.shell.language import habits
+from client.shell.language.continuation import count_continuation
 from client.shell.language.declaration import find_command
 from client.shell.language.refusals import ADVICE
 
@@ -47,7 +47,7 @@ class Withholder:
         """The line could not be parsed."""
         if line.number <= self.last and not self._commands_may_run:
             return
-        if habits.continues(line.text) and (count := self._count_continuation(line)):
+        if count := self._count_continuation(line):
             self._withhold(line.number + count, f"it is part of line {line.number}")
         else:
             self.after_running(line)
@@ -69,7 +69,7 @@ class Withholder:
     def _count_continuation(self, line: Line) -> int | None:
         """Only among the lines at hand, since a program may be waiting for this answer."""
         while True:
-            count = habits.count_continuation(line.text, (one.text for one in self._source.lines))
+            count = count_continuation(line.text, (one.text for one in self._source.lines))
             if count is not None or not self._source.read_at_hand():
                 return count
 

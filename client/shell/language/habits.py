@@ -6,13 +6,13 @@ the engine settles by looking for that name.
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from client.api import decode
 from client.shell.language.declaration import Command, find_command
 from client.shell.language.refusals import ADVICE, one_command_a_line, refuse
-from client.shell.language.words import Token, Word, literal_pattern, mask_quoted, scan
+from client.shell.language.words import Token, Word, literal_pattern, mask_quoted
 from protocol.fs import MAX_PATH_BYTES
 
 SIGNS = re.compile(r"[;&|<$`{\[~\\]|[0-9]>")
@@ -29,7 +29,6 @@ _EXPANSIONS = {
 _CLASS = re.compile(rb"\[[^/]+?\]")
 _CLASS_CAUSE = "[ab] is not a pattern here: use * or ?, or quotes if it is a name"
 _BACKSLASH_CAUSE = "a command cannot go on to the next line: join them, or quote the backslash"
-_BLOCK_ENDS = {"if": "fi", "for": "done", "while": "done", "until": "done", "case": "esac"}
 
 
 class Doubt(NamedTuple):
@@ -91,13 +90,15 @@ def _separators(word: Word, bare: bytes, *, is_last: bool, redirected: bool) -> 
             yield _unless_alone(word, not after or operator == b"<<", cause)
         elif not after or _names_a_command(after, operator):
             yield Doubt(_exactly(word), cause, only_typed=is_last and not redirected)
+        elif not is_last and (operator in (b"&&", b"||") or re.match(rb"\.\.?(/|$)", after)):
+            yield Doubt(_exactly(word), cause)  # A program that we do not know, and its arguments.
 
 
 def _names_a_command(text: bytes, operator: bytes) -> bool:
     name = decode(_OPERATOR.split(text)[0])
     if operator in (b"&", b"<") and not (len(name) > 1 and name.islower()):  # As in R&D.
         return False
-    return name.lower() in ADVICE or find_command(name) is not None
+    return (len(name) > 1 and name.lower() in ADVICE) or find_command(name) is not None
 
 
 def _expansions(word: Word, bare: bytes) -> Iterator[Doubt]:
@@ -129,43 +130,3 @@ def _as_far_as(word: Word, position: int) -> Word:
     name.home = word.home
     name.pattern = word.pattern and "/".join(word.pattern.split("/")[:count])
     return name
-
-
-def continues(line: str) -> bool:
-    """Whether bash might take the lines behind this refused one for part of it."""
-    return "<<" in line or line.endswith(" \\") or _nesting(line) > 0
-
-
-def count_continuation(line: str, following: Iterable[str]) -> int | None:
-    """How many lines belong to it: a here-document, a loop's body, or what a backslash joins.
-
-    None if `following` does not hold their end.
-    """
-    marker, depth = _here_marker(line), _nesting(line)
-    if not (marker or depth > 0 or line.endswith(" \\")):
-        return 0
-    for count, text in enumerate(following, 1):
-        if marker:
-            ended = text.strip() == marker
-        elif depth > 0:
-            depth += _nesting(text)
-            ended = depth <= 0
-        else:
-            ended = not text.endswith("\\")
-        if ended:
-            return count
-    return None
-
-
-def _here_marker(line: str) -> str | None:
-    for token in scan(line):
-        if mask_quoted(line, token).startswith(b"<<"):
-            marker = re.match(r"""<<-?\s*['"\\]?(\w+)""", line[token.start :])
-            return marker[1] if marker else None
-    return None
-
-
-def _nesting(line: str) -> int:
-    """The blocks that a line opens, less those that it closes."""
-    starts = [part.split()[0] for part in line.split(";") if part.strip()]
-    return sum((word in _BLOCK_ENDS) - (word in _BLOCK_ENDS.values()) for word in starts)

@@ -43,7 +43,10 @@ _SAME_JOB = {
     "w": "write",
     "whoami": "id who",
 }
-_HOST_PROGRAMS = "awk cut date diff git make python python3 sleep sort tar tee tr true uniq xargs"
+_HOST_PROGRAMS = (
+    "awk cargo clang curl cut date diff gcc git gzip java make node npm pip pytest python python3"
+    " sleep sort tar tee tr true uniq unzip wget xargs zip"
+)
 ADVICE = {
     **{name: f"use {ours}" for ours, names in _SAME_JOB.items() for name in names.split()},
     **dict.fromkeys(("if", "for", "while", "until", "case"), "there are no conditions or loops"),

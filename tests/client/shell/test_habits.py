@@ -38,6 +38,8 @@ REFUSED = {
             ),
             *("time rm a ; ls b", "explain rm a; ls b", "w a ; 1 x", "w a; 1 x", "i a && 0 1 x"),
             *("echo z > a ; rm b", "echo z > a;", "echo z >| a", "ls > a;", "rm a ; ls --help"),
+            *("rm -rf old&&frob keep", "rm -rf old||frob keep", "rm -rf old;./run keep"),
+            *("rm -rf old;gcc keep", "chmod 600 a&&frob b"),
             *("cat > a <<EOF", "cp a <b", "rm 'a'; ls b", "rm a ; rm b --help"),
         ],
         ONE,
@@ -119,7 +121,7 @@ def test_no_command_takes_an_option_for_a_name_and_each_has_help(scene):
 
 
 def test_data_text_and_odd_names_mean_what_they_say(sh):
-    names = ["a;b", "R&D", "x|y", "Foo$Bar", "{id}", "[1]", "~x", "a<b", "end;"]
+    names = ["a;b", "p;q", "R&D", "x|y", "Foo$Bar", "{id}", "[1]", "~x", "a<b", "end;"]
     assert sh(f"touch {' '.join(names)}", r"touch ';' c\;d '$x' -- -p") == "Yes\nYes\n"
     assert sorted(result(sh, "ls -1")) == sorted([*names, ";", "c;d", "$x", "-p"])
     assert sh("mv end; e", "rm $x", "w -p 9 a ; b | c", "i -p 0 2 & ") == "Yes\n" * 4
@@ -253,10 +255,31 @@ def test_lines_that_belong_to_a_refused_one_do_not_run(scene):
         ["rm -f c \\", "  e \\", "  f"],
         ["if [ -f c ]; then", "  if true; then", "  fi", "  rm a", "fi"],
         ["for x in c; do", "  rm a", "done"],
+        ["for x in c; do if true; then", "  fi", "  rm a", "done"],
+        ["if true; then # ; fi", "  echo '; fi'", "  w b 4 ; fi", "  rm a", "fi"],
+        ["if true; then", "  cat <<EOF", "fi", "EOF", "  rm a", "fi"],
+        ["cat b | while read x; do", "  rm a", "done"],
+        ["tidy() {", "  rm a", "}"],
+        ["tidy(){", "  mkdir {c,d}", "  rm a", "}"],
+        ["[ -d c ] && {", "  rm a", "}"],
+        ["(", "  cd c", "  rm a", ")"],
+        ["cd c &&", "  # Only there.", "  rm a"],
+        ["test -f a ||", "  rm b"],
+        ["cat<<EOF > c", "rm a", "EOF"],
+        ["cat >c<<-\\END-OF-TEXT", "rm a", "\tEND-OF-TEXT"],
+        ["cat << 'THE END' > c", "rm a", "THE END"],
     ):
         _, *held, last = scene(*lines, "pwd").splitlines()
         assert held == ["No: not run: it is part of line 1"] * (len(lines) - 1) and last == "/"
     assert volume(scene.socket) == before
+
+
+def test_a_refused_line_that_is_complete_holds_nothing_back(scene):
+    for line in (
+        *("w a 99 x \\", "w a 99 x |", "w a 99 << END", "cat <<< END", "frob '&&'", "frob # |"),
+        *("tidy() { rm a; }", "if true; then rm a; fi", "rm a &", "rm a ;"),
+    ):
+        assert scene(line, "pwd", "END", "}", "fi").splitlines()[1] == "/", line
 
 
 def test_a_password_is_never_run_or_shown(served):
