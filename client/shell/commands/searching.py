@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from client.api import decode
 from client.shell.engine.answers import for_terminal, harmless
+from client.shell.engine.interruption import interruptible
 from client.shell.engine.session import Shell
 from client.shell.engine.steps import Rows, Step
 from client.shell.language.declaration import command
@@ -102,9 +103,12 @@ async def _search(
     async with aclosing(_whole_lines(path, pieces)) as blocks:
         async for block in blocks:
             is_binary = is_binary or 0 in block
-            for text in decode(block).split("\n"):
+            lines = decode(block).split("\n")
+            async with interruptible():  # Some expressions take years to fail on one line.
+                found = [bool(expression.search(text)) for text in lines]
+            for text, is_found in zip(lines, found, strict=True):
                 number += 1
-                if bool(expression.search(text)) == wanted:
+                if is_found == wanted:
                     yield _Match(path, number, None if is_binary else text)
                     if is_binary or "-l" in options:
                         return

@@ -10,6 +10,7 @@ import sys
 import pytest
 
 from client.shell.commands.contents import CAT_AHEAD_BYTES
+from tests.client.shell.processes import wait_until_computing
 from tests.stack import program
 
 BIG = "x" * (CAT_AHEAD_BYTES + 1)
@@ -102,6 +103,16 @@ def test_ctrl_c_ends_a_script_that_waits_for_input(served):
         assert ask(shell, "mk a") == "Yes"
         shell.send_signal(signal.SIGINT)
         assert (shell.wait(), shell.stderr.read().strip()) == (130, "")
+
+
+def test_ctrl_c_ends_a_search_that_would_take_years(served):
+    served.shell(f"echo {'a' * 80} > slow")
+    with conversation(served) as shell:
+        assert ask(shell, "pwd") == "/"
+        print("grep -E '(a+)+b' slow", file=shell.stdin, flush=True)
+        wait_until_computing(shell.pid)
+        shell.send_signal(signal.SIGINT)
+        assert (shell.wait(20), shell.stdout.read()) == (130, "No: interrupted\n")
 
 
 def test_output_into_a_closed_pipe_ends_quietly(served):

@@ -9,6 +9,7 @@ import pexpect
 import pyte
 import pytest
 
+from tests.client.shell.processes import wait_until_computing
 from tests.stack import program
 
 TAB, CTRL_C, CTRL_D, CTRL_R, CTRL_U, RIGHT = "\t", "\3", "\4", "\x12", "\x15", "\x1b[C"
@@ -157,6 +158,14 @@ def test_ctrl_c_cancels_a_command_and_the_shell_goes_on(served, open_terminal, t
     terminal.see("0/? bytes")
     terminal.child.send(CTRL_C)
     terminal.see("No: outcome unknown: interrupted")
+    terminal.wait_for_prompt()
+    terminal.enter(f"echo {'a' * 50} > big")
+    terminal.enter("clear")
+    terminal.type("grep -E '(a+)+b' big", "big")
+    terminal.child.send("\r")
+    wait_until_computing(terminal.child.pid)
+    terminal.child.send(CTRL_C)
+    terminal.see("No: interrupted")
     terminal.wait_for_prompt()
     terminal.type("rm big", "rm big")
     terminal.child.send(CTRL_C)
