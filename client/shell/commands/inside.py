@@ -13,6 +13,7 @@ from client.shell.engine.steps import Answered, Shown, Step
 from client.shell.language.declaration import command
 from client.shell.language.operands import to_number
 from client.streams import send_and_forget
+from protocol.errors import error_message
 from protocol.schema import Request
 
 if TYPE_CHECKING:
@@ -84,7 +85,11 @@ async def explain(shell: Shell, line: bytes) -> Step:
     except BaseException:
         send_and_forget(shell.link, views.ExplainEnd())
         raise
-    view = {"result": result} | await shell.link.send(views.ExplainEnd())
+    try:
+        view = {"result": result} | await shell.link.send(views.ExplainEnd())
+    except OSError as error:
+        cause = f"the command has run, but cannot be explained: {error_message(error)}"
+        raise OSError(error.errno, cause) from None
     return _shown(shell, view, lambda ink: show_explanation(view, ink))
 
 

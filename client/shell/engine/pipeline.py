@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from client.script import Line
 from client.shell.engine.session import Shell
 from client.shell.engine.sources import Source
-from client.shell.engine.steps import Ahead, Step, carry_out, discard, result_or_none
+from client.shell.engine.steps import Ahead, Step, Unconfirmed, carry_out, discard, result_or_none
 from client.shell.engine.withholding import Withholder
 from client.shell.language.declaration import Command
 from client.shell.language.parser import Parsed, ends_in_comment, parse
@@ -234,7 +234,8 @@ class Pipeline:
         self.failed.append(line.number)
         self.lost_server |= error.errno == errno.ECONNRESET
         self._stopped |= self._stop_on_error or self.lost_server
-        if command and error.errno in (errno.ECONNRESET, errno.EINTR) and not command.read_only:
+        cut_short = error.errno in (errno.ECONNRESET, errno.EINTR)
+        if isinstance(error, Unconfirmed) or (cut_short and command and not command.read_only):
             self.in_doubt.append(line.number)
             error = _doubt(error)
         elif command and (hint := command.hints.get(error_name(error))):

@@ -12,12 +12,22 @@ from client.shell.engine.answers import Answers, JsonAnswers, Settle, harmless, 
 from client.shell.engine.doubts import settle_doubt
 from client.shell.engine.redirection import write_answer
 from client.shell.engine.sources import Source
-from client.shell.engine.steps import Answer, Answered, Content, Rows, Shown, Step, carry_out
+from client.shell.engine.steps import (
+    Answer,
+    Answered,
+    Content,
+    Rows,
+    Shown,
+    Step,
+    Unconfirmed,
+    carry_out,
+)
 from client.shell.language.declaration import Command
 from client.shell.language.habits import Doubt
 from client.shell.language.parser import Parsed, Redirection, parse
 from client.shell.language.refusals import refuse
 from protocol import fs
+from protocol.errors import error_message
 from protocol.link import Link
 
 MAX_NESTING = 16
@@ -133,7 +143,10 @@ class Shell:
         with self.nested():
             answer = await carry_out(self.link, self.start(parsed))
         if answer is None:
-            await self.link.send(fs.Sync())
+            try:
+                await self.link.send(fs.Sync())
+            except OSError as error:
+                raise Unconfirmed(error.errno, error_message(error)) from None
             answer = Shown(None, "Yes")
         if self.json and not isinstance(answer, Answered):
             return await value_of(answer)

@@ -41,6 +41,10 @@ class Answered:
     """The command has printed all that it has to say."""
 
 
+class Unconfirmed(OSError):
+    """A command made its change, and then the Sync that was to make it durable failed."""
+
+
 Answer = Shown | Rows | Content | Answered | None
 
 YES_AT_ONCE = Shown(None, "Yes")

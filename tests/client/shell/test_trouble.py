@@ -35,6 +35,7 @@ WHOLE = [
     *("cp big s", "cp big c", "put new big", "put new c", "get big new", "get big c", "edit big"),
     *("edit c", "cat big s > s", "ls -1 > c", "cat big >> c", "echo x >> c", "truncate c 9K"),
     *(f"w big {len(NEW)} {'x' * len(NEW)}", "mv s t", "ln -s s t", "touch c", "chmod +x s"),
+    *("time mv s t", "explain mv s t"),
 ]
 PIECEWISE = [
     *(
@@ -45,7 +46,7 @@ PIECEWISE = [
         "get -r t tree",
     ),
     *("get -r t/. tree", "rm -rf t", "rm -f t/*f*", "chmod -R go= t", "chown -R 7 t", "mv s big t"),
-    *("mkdir -p a/b", "rmdir u/absent u/t"),
+    *("mkdir -p a/b", "rmdir u/absent u/t", "source script"),
 ]
 
 
@@ -78,6 +79,7 @@ class World:
         (self.host / "tree").mkdir()
         for name, data in {"old": OLD, "new": NEW, "tree/f": NEW[:5000], "tree/soft": b"x"}.items():
             (self.host / name).write_bytes(data)
+        (self.host / "script").write_text("echo new > s\nrm big\ntouch c")
         assert set(self.sh("rm -rf /*", *SCENE).split()) == {"Yes"}
 
     def state(self):
@@ -140,7 +142,45 @@ def test_a_change_is_whole_or_is_refused_and_leaves_no_mixture(world, line):
 
 
 def doubtful(line, refusal):
-    return "outcome unknown" in refusal or (line.startswith("edit") and "kept" in refusal)
+    admission = {"edit": "kept", "explain": "has run"}.get(line.split()[0], "outcome unknown")
+    return "outcome unknown" in refusal or admission in refusal
+
+
+@pytest.mark.parametrize("line", ["login 7", "login 8", "f", "cd t"])
+def test_a_session_is_as_its_answer_says(sh, monkeypatch, line):
+    monkeypatch.setenv("PLATTERFS_PASSWORD", "secret")
+
+    def outcome():
+        """The line's answer with what the session then says of itself, and the volume."""
+        shown = run(proxy.socket, line, "whoami", "pwd", "ls -1d ~")
+        proxy.disarm()
+        return shown.decode().splitlines(), volume(sh.socket)
+
+    def set_scene():
+        sh("f", "mkdir t", *["passwd 8"] * (line == "login 8"))
+
+    set_scene()
+    before = ["1", "/", "/"], volume(sh.socket)
+    with Interposer(sh.socket) as proxy:
+        (answer, *session), state = outcome()
+        after, answers = (session, state), set()
+        assert answer == "Yes" and after != before
+        for fault in (Fail("EIO"), Cut(runs=True)):
+            for _ in proxy.at_every_request(fault):
+                if state != before[1]:
+                    set_scene()
+                (answer, *session), state = outcome()
+                possible = [after] if answer == "Yes" else [before]
+                possible += [after] * ("outcome unknown" in answer)
+                assert any(
+                    state == files
+                    and all(
+                        got == one or "No: " in got for got, one in zip(session, said, strict=False)
+                    )
+                    for said, files in possible
+                ), (fault, proxy.seen, answer, session)
+                answers.add(answer[:3])
+    assert answers == {"Yes", "No:"}
 
 
 def test_a_long_append_says_how_much_was_added(world):
@@ -162,10 +202,11 @@ RIVALS = [["put new big"], ["put new c2", "mv c2 big"], ["truncate big 5"], ["ec
 def test_a_reader_meets_one_version_whatever_another_client_does(world, line):
     def outcome():
         shown, refusal = world.run(line)
-        state = {} if line in READERS else world.state()
-        world.sh("put old big", "rm -f c")
-        (world.host / "c").unlink(missing_ok=True)
-        return (shown, state.get("/c"), state.get("host/c")), refusal
+        copy = world.host / "c"
+        world.sh("put old big", *(() if line in READERS else ("get c", "rm c")))
+        copied = copy.read_bytes() if copy.exists() else None
+        copy.unlink(missing_ok=True)
+        return (shown, copied), refusal
 
     first, _ = outcome()
     for rival in RIVALS:
@@ -174,9 +215,7 @@ def test_a_reader_meets_one_version_whatever_another_client_does(world, line):
         for _ in world.proxy.at_every_request(lambda rival=rival: world.sh(*rival)):
             result, refusal = outcome()
             if refusal:
-                assert (
-                    rival in RIVALS[::2] and in_order(result[0], first[0]) and not any(result[1:])
-                )
+                assert rival in RIVALS[::2] and in_order(result[0], first[0]) and result[1] is None
             else:
                 assert result in (first, second), world.proxy.seen
 
@@ -232,6 +271,24 @@ def test_a_walk_is_not_led_outside_by_a_swapped_name(world, line):
         world.reset()
         world.run(line)
         assert world.state().items() >= outside.items()
+
+
+def test_rm_takes_one_tree_or_the_other_when_a_directory_above_is_swapped(sh):
+    files = ["t/a", "t/sub/b", "t/z"]
+    scene = [
+        "mkdir -p p/t/sub u/t/sub",
+        *(f"mk {top}/{file}" for top in "pu" for file in files),
+    ]
+    swap = ("mv p moved", "ln -s u p")
+    kept = set()
+    with Interposer(sh.socket) as proxy:
+        for _ in proxy.at_every_request(lambda: sh(*swap)):
+            sh("rm -rf /*", *scene)
+            assert run(proxy.socket, "rm -r p/t") == b"Yes\n"
+            (top,) = {path.split("/")[0] for path in sh("find -name t").replace("./", "").split()}
+            assert sh(f"find {top} -type f").split() == [f"{top}/{file}" for file in files]
+            kept.add(top)
+    assert kept == {"moved", "u"}
 
 
 def test_a_long_listing_misses_no_file_that_is_renamed(world):
