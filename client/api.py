@@ -39,9 +39,11 @@ class Entry(NamedTuple):
 class OpenFile:
     """What the handles of both clients are: a number that holds on one link."""
 
+    _number: int | None = None
+
     def __init__(self, link: Sender, number: int | None) -> None:
         self._link = link
-        self._number: int | None = number
+        self._number = number
 
 
 class Handle(OpenFile):

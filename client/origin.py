@@ -18,19 +18,26 @@ class Origin(NamedTuple):
     logged_out: bool = False
     directory: str | None = None
     """None for the user's home."""
+    identity: tuple[int, int] | None = None
+    """That directory's inode and generation."""
 
     @property
     def is_temporary(self) -> bool:
         return isinstance(self.where, StackSettings) and self.where.image is None
 
-    async def enter(self, client: Client) -> None:
-        """Bring a new connection to this login and directory."""
+    async def enter(self, client: Client) -> bool:
+        """Bring a new connection to this login. Returns whether it found the directory too."""
         if self.logged_out:
             await client.logout()
         elif self.user is not None:
             await client.login(self.user, self.password)
-        if self.directory is not None:
+        if self.directory is None:
+            return True
+        try:
             await client.chdir(self.directory)
+        except (FileNotFoundError, NotADirectoryError, PermissionError):
+            return False
+        return (await client.stat("."))[:2] == self.identity
 
 
 def choose_origin(

@@ -101,7 +101,7 @@ def naming(path: bytes) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        if not path:
+        if not (path and error.errno):  # With no errno it is a signal handler's, and not ours.
             raise
         raise OSError(error.errno, f"{printable(path)}: {error_message(error)}") from None
 
@@ -245,6 +245,8 @@ async def write(link: Sender, path: bytes, at: fs.At, offset: int | None, data: 
                 await writer.write(data)
                 return await writer.finish()
             except OSError as error:
+                if not error.errno:
+                    raise
                 least = "at least " if isinstance(error, ConnectionError) else ""
                 done = f"{least}the first {writer.written_bytes} of {total} bytes were written"
                 raise OSError(error.errno, f"{error_message(error)} ({done})") from None

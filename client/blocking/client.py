@@ -125,14 +125,20 @@ class Client:
         async def change(link: BlockingLink) -> None:
             client = api.Client(link)
             await client.chdir(path)
-            self._remember(directory=await client.getcwd())
+            link.has_directory = True
+            self._remember(directory=await client.getcwd(), identity=(await client.stat("."))[:2])
 
         self._session.run(change)
 
     def format(self) -> None:
         """Erase the volume and make an empty file system, durably. Superuser only."""
-        self._session.run(lambda link: api.Client(link).format())
-        self._remember(directory=None)
+
+        async def change(link: BlockingLink) -> None:
+            await api.Client(link).format()
+            link.has_directory = True
+            self._remember(directory=None)
+
+        self._session.run(change)
 
     def sync(self) -> None:
         """Return once every earlier change is durable.

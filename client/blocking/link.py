@@ -36,6 +36,13 @@ def finish(work: Awaitable[T]) -> T:
     raise RuntimeError("a blocking call waited for an event loop")
 
 
+def _starts_from_the_working_directory(request: Request) -> bool:
+    return isinstance(request, fs.Getcwd) or any(
+        getattr(request, at, None) is None and not getattr(request, path, b"/").startswith(b"/")
+        for path, at in (("path", "at"), ("new_path", "new_at"))
+    )
+
+
 class BlockingReply(Future[Any]):
     def __init__(self, link: "BlockingLink", request: Request) -> None:
         super().__init__()
@@ -62,6 +69,8 @@ class BlockingLink:
         """Connect, and say Hello."""
         self.unsynced = False
         """Whether a change has been answered that is not yet known to be durable."""
+        self.has_directory = True
+        """False if it stands in for a connection whose working directory it could not find."""
         self._calls = Calls(SERVER)
         self._outbox: deque[bytes | memoryview] = deque()
         self._socket = socket.socket(socket.AF_UNIX)
@@ -77,6 +86,8 @@ class BlockingLink:
 
     def send(self, request: Request) -> BlockingReply:
         """Returns once the request has left, without waiting for its answer."""
+        if not self.has_directory and _starts_from_the_working_directory(request):
+            raise OSError(errno.ENOENT, "the working directory has moved or gone; chdir to another")
         reply = BlockingReply(self, request)
         parts = self._calls.begin(request, reply)
         with self._whole_step():
@@ -90,6 +101,10 @@ class BlockingLink:
         started = time.monotonic()
         while not reply.done() and (timeout_s is None or time.monotonic() < started + timeout_s):
             self._transfer(timeout_s)
+
+    @property
+    def has_ended(self) -> bool:
+        return self._calls.failure is not None
 
     def is_alive(self) -> bool:
         """This notices a server that has gone since the last call."""

@@ -44,6 +44,9 @@ class Session:
         """Go on with work that has its link already. If that link has ended, the work fails."""
         return self._turns.take(lambda: finish(work()))
 
+    def refuse_reentry(self) -> None:
+        self._turns.refuse_reentry()
+
     def link(self) -> BlockingLink:
         return self._turns.take(self._connected)
 
@@ -52,7 +55,7 @@ class Session:
 
         def move() -> None:
             if self._link and self._link.is_alive():
-                finish(origin.enter(api.Client(self._link)))
+                self._link.has_directory = finish(origin.enter(api.Client(self._link)))
                 self.origin = origin
             else:
                 self._connect(origin)
@@ -114,7 +117,7 @@ class Session:
         socket = self._reach(origin.where)
         link = BlockingLink(socket)
         try:
-            finish(origin.enter(api.Client(link)))
+            link.has_directory = finish(origin.enter(api.Client(link)))
         except BaseException:
             link.close()
             raise

@@ -6,8 +6,10 @@ and a handler's call is refused.
 """
 
 import errno
+import gc
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -17,7 +19,9 @@ T = TypeVar("T")
 class _PerThread(threading.local):
     def __init__(self) -> None:
         self.holding: tuple[Turns, ...] = ()
-        self.put_off: list[Callable[[], object]] = []
+        self.put_off: deque[Callable[[], object]] = deque()
+        self.catching_up = False
+        self.collecting = False
 
 
 _this_thread = _PerThread()
@@ -31,30 +35,51 @@ class Turns:
     def is_taken(self) -> bool:
         return self._lock.locked()
 
-    def take(self, call: Callable[[], T]) -> T:
-        outer = _this_thread.holding
-        if self in outer:
+    def refuse_reentry(self) -> None:
+        if self in _this_thread.holding:
             cause = "this thread is in the middle of another call; use a second client"
             raise OSError(errno.EDEADLK, cause)
+
+    def take(self, call: Callable[[], T]) -> T:
+        self.refuse_reentry()
+        outer = _this_thread.holding
         try:
             _this_thread.holding = (*outer, self)
             with self._lock:
                 return call()
         finally:
             _this_thread.holding = outer
-            while _this_thread.put_off and not outer:
-                _this_thread.put_off.pop(0)()
+            if _this_thread.put_off and not (outer or _this_thread.catching_up):
+                _catch_up()
 
 
-def in_a_call() -> bool:
-    return bool(_this_thread.holding)
+def _catch_up() -> None:
+    """Each job makes calls of its own, which must not start on the jobs behind it."""
+    try:
+        _this_thread.catching_up = True
+        while _this_thread.put_off:
+            _this_thread.put_off.popleft()()
+    finally:
+        _this_thread.catching_up = False
+
+
+def collecting_in_a_call() -> bool:
+    """Whether our caller is a finalizer that has interrupted a call."""
+    return _this_thread.collecting and bool(_this_thread.holding)
+
+
+def _note_collection(phase: str, _: object, thread: _PerThread = _this_thread) -> None:
+    thread.collecting = phase == "start"
+
+
+gc.callbacks.append(_note_collection)
 
 
 def when_idle(clean_up: Callable[[], object]) -> None:
     """For finalizers: run it now, or else as soon as this thread's call ends. It must not raise."""
     if sys.is_finalizing():
         return  # A daemon thread may have been stopped in its turn. The sockets close anyway.
-    if in_a_call():
+    if _this_thread.holding:
         _this_thread.put_off.append(clean_up)
     else:
         clean_up()

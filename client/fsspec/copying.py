@@ -1,20 +1,127 @@
-"""Copying one file: within the volume, out of it and into it.
+"""Copies: within the volume, out of it and into it.
 
-The copy is one version of its source, keeps its holes, and appears whole or not at all.
+A file's copy is one version of its source, keeps its holes, and appears whole or not at all.
 """
 
 import os
 import stat
+import tempfile
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, contextmanager
 from functools import partial
-from typing import Any
+from glob import has_magic
+from typing import Any, BinaryIO
 
-from fsspec.implementations.local import LocalFileSystem  # type: ignore[import-untyped]
+from fsspec import AbstractFileSystem  # type: ignore[import-untyped]
+from fsspec.callbacks import DEFAULT_CALLBACK  # type: ignore[import-untyped]
+from fsspec.implementations.local import LocalFileSystem, make_path_posix  # type: ignore[import-untyped]
 
 from client import hostfiles
 from client.fsspec import searching
+from client.fsspec.pairs import pair_up, refuse_overwritten_sources
+from client.fsspec.searching import as_list, as_text
 from client.streams import CHUNK_BYTES, Piece, size_of
+
+_OPEN_MODES = {"overwrite": "wb", "create": "xb"}
+
+
+class Copies(AbstractFileSystem):  # type: ignore[misc]
+    """These methods of the file system."""
+
+    def cp_file(self, path1: str, path2: str, **_: Any) -> None:
+        copy_file(self, path1, path2)
+
+    def get_file(
+        self,
+        rpath: str,
+        lpath: Any = None,
+        callback: Any = DEFAULT_CALLBACK,
+        outfile: Any = None,
+        **options: Any,
+    ) -> None:
+        get_file(self, rpath, lpath if outfile is None else outfile, callback, options)
+
+    def put_file(
+        self,
+        lpath: str,
+        rpath: str,
+        callback: Any = DEFAULT_CALLBACK,
+        mode: str = "overwrite",
+        **options: Any,
+    ) -> None:
+        put_file(self, lpath, rpath, callback, mode, options)
+
+    def copy(
+        self,
+        path1: Any,
+        path2: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        on_error: str | None = None,
+        **options: Any,
+    ) -> None:
+        path1, path2 = as_text(path1), as_text(path2)
+        if on_error not in (None, "raise") and isinstance(path2, str):
+            present = [x for x in as_list(path1) if has_magic(x) or self.lexists(x)]
+            if not present:
+                return
+            path1 = present if isinstance(path1, list) else path1
+        pairs = self._pair_up(path1, path2, recursive, maxdepth)
+        refuse_overwritten_sources(self, pairs)
+        for source, target in pairs:
+            try:
+                self.cp_file(source, target, **options)
+            except FileNotFoundError:
+                dangles = (
+                    recursive
+                    and on_error is None
+                    and self.lexists(source)
+                    and not self.exists(source)
+                )
+                if not dangles and on_error in (None, "raise"):
+                    raise
+
+    def get(
+        self,
+        rpath: Any,
+        lpath: Any,
+        recursive: bool = False,
+        callback: Any = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **options: Any,
+    ) -> None:
+        if hasattr(lpath, "write"):
+            self.get_file(rpath, lpath, callback, **options)
+            return
+        lpath = as_text(lpath)
+        lpath = make_path_posix(lpath) if isinstance(lpath, str) else lpath
+        pairs = pair_up(self, as_text(rpath), lpath, os.path.isdir, recursive, maxdepth)
+        sources, targets = [source for source, _ in pairs], [target for _, target in pairs]
+        super().get(sources, targets, callback=callback, **options)
+
+    def put(
+        self,
+        lpath: Any,
+        rpath: Any,
+        recursive: bool = False,
+        callback: Any = DEFAULT_CALLBACK,
+        maxdepth: int | None = None,
+        **options: Any,
+    ) -> None:
+        target = self._as_target(as_text(rpath))
+        pairs = pair_up(Host(), as_text(lpath), target, self.isdir, recursive, maxdepth)
+        sources, targets = [source for source, _ in pairs], [target for _, target in pairs]
+        super().put(sources, targets, callback=callback, **options)
+
+    def _pair_up(
+        self, source: Any, target: Any, recursive: bool, maxdepth: int | None
+    ) -> list[tuple[str, str]]:
+        return pair_up(self, source, self._as_target(target), self.isdir, recursive, maxdepth)
+
+    def _as_target(self, path: Any) -> Any:
+        """A slash at the end says that it is a directory, so it stays."""
+        stripped = self._strip_protocol(path)
+        return stripped + "/" if isinstance(path, str) and path.endswith("/") else stripped
 
 
 class Host(LocalFileSystem):  # type: ignore[misc]
@@ -37,7 +144,9 @@ class Host(LocalFileSystem):  # type: ignore[misc]
 
 
 def open_mode(mode: str) -> str:
-    return "xb" if mode == "create" else "wb"
+    if mode not in _OPEN_MODES:
+        raise ValueError(f"the mode is {' or '.join(_OPEN_MODES)}, not {mode}")
+    return _OPEN_MODES[mode]
 
 
 def copy_file(system: Any, source: str, target: str) -> None:
@@ -71,11 +180,32 @@ def get_file(system: Any, source: str, target: Any, callback: Any, options: dict
             return
         path = os.fsencode(target)
         os.makedirs(os.path.dirname(path) or b".", exist_ok=True)
-        with hostfiles.replacing(path, 0o666, follow=True) as file:
+        with _host_target(path) as file:
             for piece in pieces:
                 with hostfiles.on_host(os.fsdecode(path)):
                     hostfiles.write_piece(file, piece)
                 callback.relative_update(size_of(piece))
+
+
+@contextmanager
+def _host_target(path: bytes) -> Iterator[BinaryIO]:
+    """An existing file is written in place, since a program may have it open, but only once all
+    that it is to hold has arrived."""
+    if not os.path.isfile(path):
+        with hostfiles.replacing(path, 0o666, follow=True) as file:
+            yield file
+        return
+    folder = os.path.dirname(os.path.realpath(path))
+    with (
+        open(os.open(path, os.O_WRONLY), "wb", buffering=0) as file,
+        tempfile.TemporaryFile(
+            buffering=0, dir=folder if os.access(folder, os.W_OK) else None
+        ) as draft,
+    ):
+        yield draft
+        file.truncate(0)
+        for piece in hostfiles.read_pieces(draft.fileno()):
+            hostfiles.write_piece(file, piece)
 
 
 def put_file(

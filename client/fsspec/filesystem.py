@@ -6,25 +6,21 @@ import errno
 import os
 import posixpath
 from collections.abc import Callable, Iterator
+from glob import has_magic
 from typing import Any, TypeVar
-
-from fsspec import AbstractFileSystem  # type: ignore[import-untyped]
-from fsspec.callbacks import DEFAULT_CALLBACK  # type: ignore[import-untyped]
-from fsspec.implementations.local import (  # type: ignore[import-untyped]
-    make_path_posix,
-)
-from fsspec.utils import check_contained  # type: ignore[import-untyped]
 
 from client import listing, streams
 from client.api import encode
 from client.blocking.client import Client
 from client.connection import SOCKET_VARIABLE
 from client.fsspec import copying, removing, searching
-from client.fsspec.pairs import pair_up
+from client.fsspec.copying import Copies
+from client.fsspec.pairs import pair_matches
 from client.fsspec.reader import Reader
-from client.fsspec.searching import LEADS_NOWHERE, Info, as_text
+from client.fsspec.searching import LEADS_NOWHERE, Info, Searches, as_list, as_text, checked_depth
+from client.fsspec.transactions import StagedTransaction, Transactions
 from client.fsspec.wrappers import wrap
-from client.fsspec.writer import StagedTransaction, Writer
+from client.fsspec.writer import Writer
 from client.origin import choose_origin
 from protocol import fs
 
@@ -41,7 +37,7 @@ class _Surroundings:
         return [os.environ.get(name) for name in (SOCKET_VARIABLE, "XDG_DATA_HOME", "HOME")]
 
 
-class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
+class PlatterFileSystem(Searches, Copies):
     """The server at `socket`, by default $PLATTERFS_SOCKET, or else the embedded stack."""
 
     protocol = "platterfs"
@@ -59,6 +55,7 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
         image: str | os.PathLike[str] | None = None,
         **options: Any,
     ) -> None:
+        self._transactions = Transactions(self)
         super().__init__(**options)
         origin = choose_origin(socket, image, False, user, password)
         self._client = Client(origin)
@@ -90,20 +87,15 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
         self._given_options = given
 
     @property
-    def _intrans(self) -> bool:
-        """A forked child is not in its parent's transaction."""
-        return self._transacting_pid == os.getpid()
-
-    @_intrans.setter
-    def _intrans(self, begins: bool) -> None:
-        self._transacting_pid = os.getpid() if begins else None
-
-    @property
-    def transaction(self) -> Any:
+    def transaction(self) -> StagedTransaction:
         """A `with` block whose files get their contents when it ends, or never if it raises."""
-        if self._transacting_pid not in (None, os.getpid()):
-            self._intrans, self._transaction = False, None
-        return super().transaction
+        return self._transactions.own()
+
+    def start_transaction(self) -> StagedTransaction:
+        return self.transaction.__enter__()
+
+    def end_transaction(self) -> None:
+        self.transaction.__exit__(None)
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
@@ -161,58 +153,6 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 raise
         return None
 
-    # Searching
-
-    def walk(
-        self,
-        path: str,
-        maxdepth: int | None = None,
-        topdown: bool = True,
-        on_error: str | Callable[..., object] = "omit",
-        detail: bool = False,
-        **_: Any,
-    ) -> Iterator[tuple[str, Any, Any]]:
-        path = self._strip_protocol(path)
-        self._session.link()  # A refused login is not a closed directory.
-        levels = searching.walk(self, path, _checked(maxdepth), topdown, on_error)
-        for directory, directories, files in levels:
-            kept = directories if detail else list(directories)
-            yield directory, kept, files if detail else list(files)
-            for pruned in directories.keys() - set(kept):
-                del directories[pruned]
-
-    def find(
-        self,
-        path: str,
-        maxdepth: int | None = None,
-        withdirs: bool = False,
-        detail: bool = False,
-        on_error: str | Callable[..., object] = "omit",
-        **_: Any,
-    ) -> Any:
-        found = searching.find(self, self._strip_protocol(path), _checked(maxdepth), on_error)
-        names = sorted(name for name in found if withdirs or found[name]["type"] != "directory")
-        return {name: found[name] for name in names} if detail else names
-
-    def glob(self, path: str, maxdepth: int | None = None, **options: Any) -> Any:
-        path = as_text(path)
-        if searching.is_pattern(self, path):
-            return super().glob(path, maxdepth, **options)
-        info = self._find_info(path)
-        found = {info["name"]: info} if info else {}
-        return found if options.get("detail") else list(found)
-
-    def expand_path(
-        self, path: Any, recursive: bool = False, maxdepth: int | None = None, **options: Any
-    ) -> list[str]:
-        literal = options.get("assume_literal", False)
-        found = searching.expand(
-            self, _as_list(path), recursive, _checked(maxdepth), literal=literal
-        )
-        if not found:
-            raise FileNotFoundError(errno.ENOENT, "no such file or directory", path)
-        return sorted(found)
-
     # Contents
 
     def open(
@@ -237,7 +177,15 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if "b" not in mode:
             mode = mode.replace("t", "") + "b"
             text = {name: options.pop(name) for name in _TEXT_OPTIONS if name in options}
-        file = super().open(path, mode, **options)
+        transaction = self._transactions.current()
+        autocommit = options.pop("autocommit", transaction is None)
+        file = self._open(self._strip_protocol(path), mode, autocommit=autocommit, **options)
+        assert isinstance(file, Writer)
+        if not autocommit:
+            if transaction:
+                transaction.adopt(file)
+            else:
+                self.transaction.files.append(file)
         return wrap(file, compression, text), file
 
     @contextlib.contextmanager
@@ -274,8 +222,9 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def pipe_file(self, path: str, value: bytes, mode: str = "overwrite", **_: Any) -> None:
         path = self._strip_protocol(path)
-        if self._intrans:
-            with self._writing_whole(path, copying.open_mode(mode)) as file:
+        open_mode = copying.open_mode(mode)
+        if self._transactions.current():
+            with self._writing_whole(path, open_mode) as file:
                 file.write(value)
             return
         kind = fs.WriteNew if mode == "create" else fs.Replace
@@ -308,97 +257,6 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
             with contextlib.suppress(FileExistsError):  # Somebody has just made it.
                 self.pipe_file(path, b"", mode="create")
 
-    # Copies
-
-    def cp_file(self, path1: str, path2: str, **_: Any) -> None:
-        copying.copy_file(self, path1, path2)
-
-    def get_file(
-        self,
-        rpath: str,
-        lpath: Any = None,
-        callback: Any = DEFAULT_CALLBACK,
-        outfile: Any = None,
-        **options: Any,
-    ) -> None:
-        copying.get_file(self, rpath, lpath if outfile is None else outfile, callback, options)
-
-    def put_file(
-        self,
-        lpath: str,
-        rpath: str,
-        callback: Any = DEFAULT_CALLBACK,
-        mode: str = "overwrite",
-        **options: Any,
-    ) -> None:
-        copying.put_file(self, lpath, rpath, callback, mode, options)
-
-    def copy(
-        self,
-        path1: Any,
-        path2: Any,
-        recursive: bool = False,
-        maxdepth: int | None = None,
-        on_error: str | None = None,
-        **options: Any,
-    ) -> None:
-        for source, target in self._pair_up(as_text(path1), as_text(path2), recursive, maxdepth):
-            try:
-                self.cp_file(source, target, **options)
-            except FileNotFoundError:
-                dangles = (
-                    recursive
-                    and on_error is None
-                    and self.lexists(source)
-                    and not self.exists(source)
-                )
-                if not dangles and on_error in (None, "raise"):
-                    raise
-
-    def get(
-        self,
-        rpath: Any,
-        lpath: Any,
-        recursive: bool = False,
-        callback: Any = DEFAULT_CALLBACK,
-        maxdepth: int | None = None,
-        **options: Any,
-    ) -> None:
-        if hasattr(lpath, "write"):
-            self.get_file(rpath, lpath, callback, **options)
-            return
-        lpath = as_text(lpath)
-        lpath = make_path_posix(lpath) if isinstance(lpath, str) else lpath
-        pairs = pair_up(self, as_text(rpath), lpath, os.path.isdir, recursive, maxdepth)
-        sources, targets = [source for source, _ in pairs], [target for _, target in pairs]
-        if isinstance(lpath, str):
-            check_contained(lpath, targets)
-        super().get(sources, targets, callback=callback, **options)
-
-    def put(
-        self,
-        lpath: Any,
-        rpath: Any,
-        recursive: bool = False,
-        callback: Any = DEFAULT_CALLBACK,
-        maxdepth: int | None = None,
-        **options: Any,
-    ) -> None:
-        target = self._as_target(as_text(rpath))
-        pairs = pair_up(copying.Host(), as_text(lpath), target, self.isdir, recursive, maxdepth)
-        sources, targets = [source for source, _ in pairs], [target for _, target in pairs]
-        super().put(sources, targets, callback=callback, **options)
-
-    def _pair_up(
-        self, source: Any, target: Any, recursive: bool, maxdepth: int | None
-    ) -> list[tuple[str, str]]:
-        return pair_up(self, source, self._as_target(target), self.isdir, recursive, maxdepth)
-
-    def _as_target(self, path: Any) -> Any:
-        """A slash at the end says that it is a directory, so it stays."""
-        stripped = self._strip_protocol(path)
-        return stripped + "/" if isinstance(path, str) and path.endswith("/") else stripped
-
     # Names
 
     def mkdir(self, path: str, create_parents: bool = True, **_: Any) -> None:
@@ -423,9 +281,9 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def rm(
         self, path: str | list[str], recursive: bool = False, maxdepth: int | None = None
     ) -> None:
-        if "" in _as_list(path):  # It would mean the root, and is mostly a variable left unset.
+        if "" in (named := as_list(path)):  # It would mean the root, and is mostly a slip.
             raise FileNotFoundError(errno.ENOENT, "a name cannot be empty")
-        paths, depth = self.expand_path(path), _checked(maxdepth)
+        paths, depth = self.expand_path(named), checked_depth(maxdepth)
         self._session.run(lambda link: removing.remove(link, paths, recursive, depth))
 
     def mv(
@@ -438,15 +296,17 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
     ) -> None:
         """Move by renaming: one file or tree in one step, and a pattern or list in several."""
         path1, path2 = as_text(path1), as_text(path2)
-        if isinstance(path1, list) or isinstance(path2, list) or not self.lexists(path1):
-            pairs = self._pair_up(path1, path2, recursive, maxdepth)
-            into = self._strip_protocol(path2) if isinstance(path2, str) else None
-            removing.move(self, pairs, into)
-            return
-        source, target = self._strip_protocol(path1), self._strip_protocol(path2)
-        if source != target and (path2.endswith("/") or self.isdir(target)):
-            target = posixpath.join(target, posixpath.basename(source))
-        self._with_parents(target, lambda: self._client.rename(source, target))
+        into = self._strip_protocol(path2) if isinstance(path2, str) else None
+        if into and isinstance(path1, str) and self.lexists(path1):
+            source = self._strip_protocol(path1)
+            if source != into and (path2.endswith("/") or self.isdir(into)):
+                into = posixpath.join(into, posixpath.basename(source))
+            removing.rename(self, source, into, replace=True)
+        elif into and isinstance(path1, str) and has_magic(path1) and recursive and not maxdepth:
+            removing.move(self, pair_matches(self, path1, into), into)
+        else:
+            recursive = recursive and isinstance(path1, str)  # Each name in a list moves whole.
+            removing.move(self, self._pair_up(path1, path2, recursive, maxdepth), into)
 
     def _with_parents(self, path: str, make: Callable[[], T]) -> T:
         """fsspec's callers expect a write to make its directories, as in an object store."""
@@ -455,14 +315,3 @@ class PlatterFileSystem(AbstractFileSystem):  # type: ignore[misc]
         except FileNotFoundError:
             self.makedirs(self._parent(path), exist_ok=True)
         return make()
-
-
-def _as_list(path: Any) -> list[str]:
-    text = as_text(path)
-    return text if isinstance(text, list) else [text]
-
-
-def _checked(maxdepth: int | None) -> int | None:
-    if maxdepth is not None and maxdepth < 1:
-        raise ValueError("maxdepth must be at least 1")
-    return maxdepth

@@ -5,9 +5,10 @@ import errno
 import posixpath
 from collections.abc import Callable
 from glob import has_magic
+from itertools import takewhile
 from typing import Any
 
-from fsspec.utils import other_paths  # type: ignore[import-untyped]
+from fsspec.utils import check_contained, other_paths  # type: ignore[import-untyped]
 
 from client.fsspec.searching import is_pattern
 
@@ -35,15 +36,49 @@ def pair_up(
         return []
     elif isinstance(source, list):
         targets = other_paths(sources, target, flatten=True)
+    elif is_pattern(system, source):
+        targets = other_paths(sources, target, exists=len(sources) == 1)
     else:
-        if is_pattern(system, source):
-            inside = len(sources) == 1
-        else:
-            inside = (target.endswith("/") or is_directory(target)) and not source.endswith("/")
-        targets = other_paths(sources, target, exists=inside)
+        only_contents = posixpath.basename(source) in ("", ".")
+        inside = (target.endswith("/") or is_directory(target)) and not only_contents
+        top = system._strip_protocol(source)
+        targets = other_paths([top, *sources], target, exists=inside)[1:]
+    if isinstance(target, str):
+        check_contained(target, targets)
     pairs = list(dict.fromkeys(zip(sources, [path or "/" for path in targets], strict=True)))
     _refuse_collisions(system, pairs)
     return pairs
+
+
+def pair_matches(system: Any, pattern: str, target: str) -> list[Pair]:
+    """For a move of whole trees: the topmost matches, each with its place in `target`."""
+    matches = set(system.expand_path(pattern))
+    tops = sorted(path for path in matches if matches.isdisjoint(ancestors(path)))
+    names = system._strip_protocol(pattern).split("/")
+    fixed = "/".join(takewhile(lambda name: not has_magic(name), names))
+    base = max(fixed, posixpath.commonpath(map(posixpath.dirname, tops)), key=len) or "/"
+    return [
+        (path, posixpath.join(target, path.removeprefix(base).lstrip("/")).rstrip("/") or "/")
+        for path in tops
+    ]
+
+
+def ancestors(path: str) -> list[str]:
+    found = []
+    while path != (path := posixpath.dirname(path)):
+        found.append(path)
+    return found
+
+
+def refuse_overwritten_sources(system: Any, pairs: list[Pair]) -> None:
+    """Within the volume, a copy must not write over a file that it has yet to read."""
+    written: dict[str, str] = {}
+    for source, target in pairs:
+        first = written.get(posixpath.normpath(source))
+        if first not in (None, source) and system.isfile(source):
+            cause = f"{first} would replace it, and it is one of the files to copy"
+            raise FileExistsError(errno.EEXIST, cause, source)
+        written[posixpath.normpath(target)] = source
 
 
 def _expand(

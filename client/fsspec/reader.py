@@ -2,7 +2,6 @@
 
 import contextlib
 import errno
-import os
 import stat
 from collections.abc import Generator
 from typing import Any
@@ -34,9 +33,9 @@ class _Source:
         return self.stat.inode, self.stat.generation, self.stat.mtime_ns, self.stat.size
 
     def read(self, start: int, end: int) -> bytes:
-        if self._pid != os.getpid():
+        if self._link.has_ended:
             self._pin(self.version)
-        link, number = self.handle._link, self.handle._number
+        link, number = self._link, self.handle._number
         with streams.naming(self._path):
             size = max(int(end) - int(start), 0)
             return self._session.resume(lambda: streams.read(link, b"", number, int(start), size))
@@ -45,16 +44,16 @@ class _Source:
         assert self.handle._number is not None
         pin = streams.Pinned(self.handle._number, self.stat)
         with streams.naming(self._path):
-            yield from iterate(self._session, streams.read_pieces(self.handle._link, pin))
+            yield from iterate(self._session, streams.read_pieces(self._link, pin))
 
     def _pin(self, expected: Version | None) -> None:
-        """Another process has to open the file again, by its name."""
+        """After a fork or a lost connection, the file is opened again by its name."""
 
-        async def pin(link: BlockingLink) -> tuple[Handle, fs.Stat]:
+        async def pin(link: BlockingLink) -> tuple[BlockingLink, Handle, fs.Stat]:
             number, fields, *_ = await streams.acquire(link, fs.Pin(self._path))
-            return Handle(self._session, link, number), streams.to_stat(fields)
+            return link, Handle(self._session, link, number), streams.to_stat(fields)
 
-        handle, known = self._session.run(pin)
+        link, handle, known = self._session.run(pin)
         with contextlib.ExitStack() as on_failure, streams.naming(self._path):
             on_failure.enter_context(handle)
             if stat.S_ISDIR(known.mode):
@@ -62,7 +61,7 @@ class _Source:
             if expected not in (None, (known.inode, known.generation, known.mtime_ns, known.size)):
                 raise OSError(errno.EBUSY, "the file has changed since it was first opened")
             on_failure.pop_all()
-        self.handle, self.stat, self._pid = handle, known, os.getpid()
+        self._link, self.handle, self.stat = link, handle, known
 
 
 class Reader(AbstractBufferedFile):  # type: ignore[misc]

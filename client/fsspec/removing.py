@@ -10,8 +10,8 @@ import posixpath
 import stat
 from typing import Any, NamedTuple
 
-from client.api import encode
-from client.fsspec.pairs import Pair
+from client.api import decode, encode
+from client.fsspec.pairs import Pair, ancestors
 from client.listing import list_pages
 from client.streams import naming, to_stat
 from protocol import fs
@@ -47,10 +47,10 @@ async def remove(link: Sender, paths: list[str], recursive: bool, depth: int | N
 async def _look_at(link: Sender, path: bytes, recursive: bool, depth: int | None) -> _Doomed:
     directory, name = posixpath.split(path)
     if name in (b".", b".."):
-        raise OSError(errno.EINVAL, "give its own name, not . or ..", path)
+        raise OSError(errno.EINVAL, "give its own name, not . or ..", decode(path))
     is_directory = stat.S_ISDIR(to_stat(await link.send(fs.Lookup(path, follow=False))).mode)
     if is_directory and not recursive:
-        raise OSError(errno.EISDIR, "is a directory (use recursive=True)", path)
+        raise OSError(errno.EISDIR, "is a directory (use recursive=True)", decode(path))
     return _Doomed(path, to_stat(await link.send(fs.Lookup(directory))).node, is_directory, depth)
 
 
@@ -68,53 +68,47 @@ async def _entries(link: Sender, directory: _Doomed) -> list[_Doomed]:
 
 
 def move(system: Any, pairs: list[Pair], into: str | None) -> None:
-    """Move each source. `into` is the target directory, which a pattern may have matched too.
+    """Move each source. `into` is the target directory, which a pattern may have matched too."""
+    moving = set()
+    for source, _ in pairs:
+        known = system._stat(source, follow=False)
+        moving.add(known.inode)
+        if stat.S_ISDIR(known.mode) and source != into:
+            moving.update(info.get("ino") for info in system.find(source, detail=True).values())
+    # A directory that is listed along with some of what it holds goes after that.
+    above = {path for source, _ in pairs for path in ancestors(source)}
+    first = [pair for pair in pairs if pair[0] not in above]
+    for source, target in first + sorted((p for p in pairs if p[0] in above), reverse=True):
+        _move_one(system, source, target, into, moving)
 
-    A directory that has sources below it is made anew, and is removed once they have left it.
-    """
-    known = {source: system._stat(source, follow=False) for source, _ in pairs}
-    links = {source for source, found in known.items() if stat.S_ISLNK(found.mode)}
-    staying = links | {source for source in known if source == into}
-    pairs = [
-        (source, target)
-        for source, target in pairs
-        if source not in (into, target) and staying.isdisjoint(_ancestors(source))
-    ]
-    opened_up = {above for source, _ in pairs for above in _ancestors(source)}
-    opened_up.update(() if into is None else _ancestors(into))
-    moving = {known[source].inode for source, _ in pairs}
-    emptied = []
-    for source, target in pairs:
-        is_directory = stat.S_ISDIR(known[source].mode)
-        if is_directory and (source in opened_up or not known[source].size):
-            system.makedirs(target, exist_ok=True)
-            emptied.append(source)
-        else:
-            _rename(system, source, target, known[source].inode, moving)
-    wanted = {target for _, target in pairs}
-    for source in sorted(set(emptied) - wanted, reverse=True):
-        try:
+
+def _move_one(system: Any, source: str, target: str, into: str | None, moving: set[int]) -> None:
+    if source in (target, into):
+        return
+    known = system._stat(source, follow=False)
+    holds_target = into is not None and source in ancestors(into)
+    there = system._find_info(target) if stat.S_ISDIR(known.mode) else None
+    if there and there["ino"] == known.inode:
+        return
+    if stat.S_ISDIR(known.mode) and (holds_target or (there and there["type"] == "directory")):
+        if source in ancestors(target) and not holds_target:
+            raise OSError(errno.EINVAL, "it cannot move into itself", source)
+        for path in system.ls(source, detail=False):
+            _move_one(system, path, posixpath.join(target, posixpath.basename(path)), into, moving)
+        if not holds_target:
             system.rmdir(source)
-        except OSError:
-            holds_target = into is not None and source in _ancestors(into)
-            if not (holds_target or source == "/"):
-                raise
-
-
-def _rename(system: Any, source: str, target: str, inode: int, moving: set[int]) -> None:
-    """It replaces a file at `target`, unless that is itself one of those being moved."""
+        return
     try:
-        system._with_parents(target, lambda: system._client.rename(source, target, replace=False))
+        rename(system, source, target, replace=False)
     except FileExistsError:
         in_the_way = system._stat(target, follow=False).inode
-        if in_the_way != inode and in_the_way in moving:
+        if in_the_way != known.inode and in_the_way in moving:
             cause = f"{source} would replace it, and it is one of the files to move"
             raise FileExistsError(errno.EEXIST, cause, target) from None
-        system._client.rename(source, target)
+        rename(system, source, target, replace=True)
 
 
-def _ancestors(path: str) -> list[str]:
-    found = []
-    while path != (path := posixpath.dirname(path)):
-        found.append(path)
-    return found
+def rename(system: Any, source: str, target: str, *, replace: bool) -> None:
+    if source in ancestors(target):  # Say so before the target's parents are made.
+        raise OSError(errno.EINVAL, "it cannot move into itself", source)
+    system._with_parents(target, lambda: system._client.rename(source, target, replace=replace))

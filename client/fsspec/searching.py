@@ -12,6 +12,8 @@ from collections.abc import Callable, Iterator
 from glob import has_magic
 from typing import Any
 
+from fsspec import AbstractFileSystem  # type: ignore[import-untyped]
+
 from client.api import decode
 from client.listing import Listed
 from client.streams import TRIES
@@ -25,6 +27,58 @@ LEADS_NOWHERE = (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG)
 
 _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory", stat.S_IFLNK: "link"}
 _NS_PER_S = 1e9
+
+
+class Searches(AbstractFileSystem):  # type: ignore[misc]
+    """These methods of the file system."""
+
+    def walk(
+        self,
+        path: str,
+        maxdepth: int | None = None,
+        topdown: bool = True,
+        on_error: str | Callable[..., object] = "omit",
+        detail: bool = False,
+        **_: Any,
+    ) -> Iterator[tuple[str, Any, Any]]:
+        path = self._strip_protocol(path)
+        self._session.link()  # A refused login is not a closed directory.
+        levels = walk(self, path, checked_depth(maxdepth), topdown, on_error)
+        for directory, directories, files in levels:
+            kept = directories if detail else list(directories)
+            yield directory, kept, files if detail else list(files)
+            for pruned in directories.keys() - set(kept):
+                del directories[pruned]
+
+    def find(
+        self,
+        path: str,
+        maxdepth: int | None = None,
+        withdirs: bool = False,
+        detail: bool = False,
+        on_error: str | Callable[..., object] = "omit",
+        **_: Any,
+    ) -> Any:
+        found = find(self, self._strip_protocol(path), checked_depth(maxdepth), on_error)
+        names = sorted(name for name in found if withdirs or found[name]["type"] != "directory")
+        return {name: found[name] for name in names} if detail else names
+
+    def glob(self, path: str, maxdepth: int | None = None, **options: Any) -> Any:
+        path = as_text(path)
+        if is_pattern(self, path):
+            return super().glob(path, maxdepth, **options)
+        info = self._find_info(path)
+        found = {info["name"]: info} if info else {}
+        return found if options.get("detail") else list(found)
+
+    def expand_path(
+        self, path: Any, recursive: bool = False, maxdepth: int | None = None, **options: Any
+    ) -> list[str]:
+        literal = options.get("assume_literal", False)
+        found = expand(self, as_list(path), recursive, checked_depth(maxdepth), literal=literal)
+        if not found:
+            raise FileNotFoundError(errno.ENOENT, "no such file or directory", path)
+        return sorted(found)
 
 
 def describe(path: str, known: Stat) -> Info:
@@ -54,6 +108,17 @@ def as_text(path: Any) -> Any:
     if isinstance(path, str | bytes | os.PathLike):
         return os.fsdecode(path)
     return [as_text(each) for each in path]
+
+
+def as_list(path: Any) -> list[str]:
+    text = as_text(path)
+    return text if isinstance(text, list) else [text]
+
+
+def checked_depth(maxdepth: int | None) -> int | None:
+    if maxdepth is not None and maxdepth < 1:
+        raise ValueError("maxdepth must be at least 1")
+    return maxdepth
 
 
 def walk(
@@ -125,7 +190,7 @@ def expand(
     found: set[str] = set()
     for path in paths:
         if not literal and is_pattern(system, path):
-            matches = system.glob(system._strip_protocol(path), maxdepth=depth)
+            matches = system.glob(path, maxdepth=depth)
             found.update(matches)
             if recursive and depth != 1:
                 found |= expand(system, matches, True, depth and depth - 1, literal=True)

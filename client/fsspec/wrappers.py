@@ -3,8 +3,10 @@
 import contextlib
 import gc
 import io
+import tarfile
 import warnings
 import weakref
+import zipfile
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -14,8 +16,8 @@ from fsspec.core import get_compression  # type: ignore[import-untyped]
 from client.blocking.turns import when_idle
 from protocol.errors import error_message
 
-_WAYS_DOWN = ("_file", "buffer", "raw", "fileobj", "_fp")
-"""Where our wrappers, and those of io, gzip, bz2 and lzma, keep the file beneath them."""
+_WAYS_DOWN = ("_file", "buffer", "raw", "fileobj", "_fp", "fp")
+"""Where our wrappers, and those of the standard library, keep the file beneath them."""
 
 
 class _Text(io.TextIOWrapper):
@@ -48,6 +50,10 @@ class _Compressed(io.BufferedIOBase):
 
     def tell(self) -> int:
         position: int = self._compressor.tell()
+        return position
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        position: int = self._compressor.seek(offset, whence)
         return position
 
     def flush(self) -> None:
@@ -102,7 +108,7 @@ def wrappers_around(files: Sequence[Any]) -> list[tuple[Any, Any]]:
     found = [
         (depth, stream, file)
         for stream in (gc.get_objects() if wanted else ())
-        if issubclass(type(stream), io.IOBase)
+        if issubclass(type(stream), (io.IOBase, zipfile.ZipFile, tarfile.TarFile))
         for depth, file in enumerate(_beneath(stream))
         if id(file) in wanted
     ]

@@ -6,19 +6,20 @@ After one write has failed nothing more is stored, so a file never has a gap.
 import atexit
 import contextlib
 import errno
+import functools
 import io
 import os
 import sys
+import threading
 import weakref
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any
 
 from fsspec.spec import AbstractBufferedFile  # type: ignore[import-untyped]
-from fsspec.transaction import Transaction  # type: ignore[import-untyped]
 
 from client import api, streams
 from client.blocking.client import Client, Handle
-from client.blocking.turns import in_a_call, when_idle
+from client.blocking.turns import collecting_in_a_call, when_idle
 from client.fsspec.wrappers import close_or_warn, warn_of_loss, wrappers_around
 from protocol.errors import error_message
 from protocol.framing import MAX_DATA_BYTES
@@ -38,7 +39,10 @@ class Writer(AbstractBufferedFile):  # type: ignore[misc]
         if mode == "ab" and not options.get("autocommit", True):
             raise ValueError("an append cannot be part of a transaction")
         self._client: Client = system._client
-        self._pid = os.getpid()
+        self._pid, self._thread = os.getpid(), threading.get_ident()
+        self._committed_by: dict[None, str] = {}
+        """Whether a transaction or `close` commits it. Two threads may race to say, and the first
+        to `setdefault` wins."""
         self._failure: OSError | None = None
         self._sent_bytes = 0
         self._whole: bytes | None = None
@@ -53,11 +57,21 @@ class Writer(AbstractBufferedFile):  # type: ignore[misc]
             self._remove_placeholder()
             raise
         _writers[id(self)], _unfinished[id(self)] = self, (self._handle, self.buffer)
+        _also_at_the_end_of_a_worker(self._pid)
 
     @property
     def is_ours(self) -> bool:
         """In a forked child it is the parent's, to finish or to discard."""
         return self._pid == os.getpid()
+
+    @property
+    def is_this_threads(self) -> bool:
+        return self.is_ours and self._thread == threading.get_ident()
+
+    def leave_transaction(self) -> bool:
+        """Let `close` commit it. Returns False if it has been closed already."""
+        self.autocommit = self._committed_by.setdefault(None, "close") == "close"
+        return bool(self.autocommit)
 
     def _acquire(self) -> None:
         if self.mode == "ab":
@@ -73,6 +87,8 @@ class Writer(AbstractBufferedFile):  # type: ignore[misc]
             raise OSError(errno.EBADF, "it was opened before fork, and is the parent's", self.path)
         if self._failure and not self.closed:
             raise self._refusal(self._failure)
+        if self.mode == "ab" and self.buffer.tell() + memoryview(data).nbytes > MAX_DATA_BYTES:
+            self.flush()  # One request is one whole append, whoever else appends.
         written: int = super().write(data)
         return written
 
@@ -82,12 +98,12 @@ class Writer(AbstractBufferedFile):  # type: ignore[misc]
             return
         self._upload_chunk()
         self.loc += piece.size
-        self._sent_bytes += piece.size
-        self._send(lambda client: client.truncate(self._handle, self._sent_bytes))
+        self._send(lambda client: self._add_to_staged(piece))
 
     def flush(self, force: bool = False) -> None:
-        if in_a_call() or not self.is_ours:  # A wrapper is being collected. `close` comes next.
+        if collecting_in_a_call() or not self.is_ours:  # `close` comes next, and sees to it.
             return
+        self._client._session.refuse_reentry()
         super().flush(force)
         if self.mode == "ab":  # Others can see an append at once.
             self._upload_chunk()
@@ -99,10 +115,17 @@ class Writer(AbstractBufferedFile):  # type: ignore[misc]
         at_once = final and self.autocommit and self.mode != "ab" and not self._sent_bytes
         if at_once and len(data) <= MAX_DATA_BYTES:
             self._whole = data
-        elif data:
+        elif data and self.mode == "ab":
             self._send(lambda client: client.append(self._handle, data))
-            self._sent_bytes += len(data)
+        elif data:
+            self._send(lambda client: self._add_to_staged(data))
         return False
+
+    async def _add_to_staged(self, piece: streams.Piece) -> None:
+        assert self._handle._number is not None
+        with streams.Writer(self._handle._link, self._handle._number, self._sent_bytes) as writer:
+            await writer.write(piece)
+            self._sent_bytes = await writer.finish()
 
     def _send(self, work: Callable[[api.Client], Awaitable[object]], name: bool = True) -> None:
         """On the connection that has the handle, so that a lost server is a ConnectionError."""
@@ -126,12 +149,13 @@ class Writer(AbstractBufferedFile):  # type: ignore[misc]
             return
         if not self.is_ours:
             self.discard()
-        elif in_a_call():
+        elif collecting_in_a_call():
             when_idle(lambda: close_or_warn(self, self.path))
-        elif self.autocommit:
-            self.commit()
         else:
+            self._client._session.refuse_reentry()
             self.upload()
+            if self.autocommit or self._committed_by.setdefault(None, "transaction") == "close":
+                self.commit()
 
     def upload(self) -> None:
         """Send all that is left, and close. Only the commit remains."""
@@ -145,9 +169,10 @@ class Writer(AbstractBufferedFile):  # type: ignore[misc]
             return
         self.upload()
         with self._discarding_on_failure():
-            if self.mode != "ab":
-                data = self._handle if self._whole is None else self._whole
-                self._send(lambda client: client.write_file(self.path, data), name=False)
+            if self._whole is not None:  # This needs no handle, so a new connection will do.
+                self._client.write_file(self.path, self._whole)
+            elif self.mode != "ab":
+                self._send(lambda client: client.write_file(self.path, self._handle), name=False)
         self._placeholder = None
         self.discard()
 
@@ -176,6 +201,8 @@ class Writer(AbstractBufferedFile):  # type: ignore[misc]
                 self._client.unlink(self.path)
 
     def _finish_unattended(self) -> None:
+        if id(self) not in _unfinished:
+            return
         if self.is_ours and not self.autocommit:
             warn_of_loss(self.path, "it was never committed")
             self.discard()
@@ -188,40 +215,11 @@ class Writer(AbstractBufferedFile):  # type: ignore[misc]
             when_idle(self._finish_unattended)
 
 
-class StagedTransaction(Transaction):  # type: ignore[misc]
-    """All the files reach the server before the first takes its name. Only the outermost of
-    several `with` blocks commits."""
-
-    depth = 0
-
-    def __enter__(self) -> "StagedTransaction":
-        if not self.depth:
-            self.fs._intrans = True
-        self.depth += 1
-        return self
-
-    def __exit__(self, kind: object, *others: object) -> None:
-        self.depth -= 1
-        if not self.depth:
-            super().__exit__(kind, *others)
-
-    def complete(self, commit: bool = True) -> None:
-        files = [file for file in self.files if file.is_ours]
-        self.files.clear()
-        try:
-            if commit:
-                for wrapper, _ in wrappers_around(files):
-                    wrapper.close()
-                for file in files:
-                    file.upload()
-                self.files.extend(files)
-        finally:
-            try:
-                if self.fs:
-                    super().complete(commit)
-            finally:
-                for file in files:
-                    file.discard()
+@functools.cache
+def _also_at_the_end_of_a_worker(_pid: int) -> None:
+    """A process that multiprocessing has forked runs its own exit functions, and not atexit's."""
+    if (util := sys.modules.get("multiprocessing.util")) and util.process.parent_process():
+        util.Finalize(None, _store_files_left_open, exitpriority=0)
 
 
 @atexit.register

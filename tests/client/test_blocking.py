@@ -222,3 +222,18 @@ def test_it_reconnects_and_sync_owns_up_to_changes_that_may_be_lost(stack):
         fs.sync()
     with pytest.raises(ConnectionError, match="closed"):
         fs.whoami()
+
+
+def test_a_copy_whose_directory_has_moved_refuses_only_relative_paths(fs):
+    fs.mkdir("/w")
+    fs.chdir("/w")
+    fs.rename("/w", "/moved")
+    fs.mkdir("/w")
+    with pickle.loads(pickle.dumps(fs)) as copy:
+        for call in (copy.getcwd, lambda: copy.create("f"), lambda: copy.rename("/w", "f")):
+            with pytest.raises(FileNotFoundError, match="working directory"):
+                call()
+        assert copy.listdir("/w") == []
+        copy.chdir("/moved")
+        copy.create("f")
+    assert fs.listdir() == ["f"]

@@ -5,6 +5,7 @@ Run this module to add today's new facts to it. Nothing takes a line out.
 
 import importlib
 import inspect
+from collections import ChainMap
 from enum import Enum
 from pathlib import Path
 
@@ -49,7 +50,8 @@ def class_facts(name, cls):
     elif issubclass(cls, tuple):
         yield from (f"{name}: field {index} {field}" for index, field in enumerate(cls._fields))
     else:
-        for key, member in vars(cls).items():
+        ours = [base for base in cls.__mro__ if base.__module__.startswith("client.")]
+        for key, member in ChainMap(*map(vars, ours)).items():
             if inspect.isfunction(member) and (key[0] != "_" or key in WITH_BLOCK):
                 yield from function_facts(f"{name}.{key}", member)
 

@@ -8,6 +8,9 @@ import re
 import signal
 import subprocess
 import sys
+import tempfile
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import fsspec
@@ -274,12 +277,98 @@ def test_every_inherited_method_has_been_judged():
     """A new one in a later fsspec must be read before it is added here."""
     sound_as_they_are = """
         cat cat_ranges checksum clear_instance_cache cp current delete disk_usage download du
-        end_transaction from_dict from_json get_mapper head invalidate_cache listdir makedir
-        mkdirs move read_block read_bytes read_text rename sign size sizes start_transaction stat
+        from_dict from_json get_mapper head invalidate_cache listdir makedir
+        mkdirs move read_block read_bytes read_text rename sign size sizes stat
         tail to_dict to_json tree ukey unstrip_protocol upload write_bytes
     """
     ours = fsspec.get_filesystem_class("platterfs")
-    inherited = {name for name in dir(ours) if name[0] != "_" and name not in vars(ours)}
-    assert {name for name in inherited if callable(getattr(ours, name))} == set(
-        sound_as_they_are.split()
-    )
+    own = {name for base in ours.__mro__ if "client." in base.__module__ for name in vars(base)}
+    inherited = {name for name in dir(ours) if name[0] != "_" and callable(getattr(ours, name))}
+    assert inherited - own == set(sound_as_they_are.split())
+
+
+def test_a_matched_directory_moves_whole_and_keeps_its_mode(system):
+    system.pipe({"/s/2024/a": b"new", "/e/a": b"other", "/m/x/f": b"f", "/e/x/g": b"g"})
+    system._client.chmod("/s/2024", 0o700)
+    system.mv("/s/*", "/e/", recursive=True)
+    system.mv(["/m/x"], "/e/", recursive=True)
+    assert system.find("/") == ["/e/2024/a", "/e/a", "/e/x/f", "/e/x/g"]
+    assert system.info("/e/2024")["mode"] == 0o40700
+    system.rm((pattern for pattern in ["/e/*/"]), recursive=True)
+    assert system.find("/") == ["/e/a"]
+
+
+def test_a_copy_stays_in_its_target_and_spares_its_own_sources(system, tmp_path, monkeypatch):
+    system.pipe(FILES)
+    for error, source, target in [
+        (ValueError, "/d/archive/..", "/e/"),
+        (FileExistsError, ["/d/a.txt", "/d/b.txt"], ["/d/b.txt", "/d/a.txt"]),
+    ]:
+        with pytest.raises(error):
+            system.cp(source, target, recursive=True)
+    with pytest.raises(ValueError, match="mode"):
+        system.pipe_file("/d/a.txt", b"!", mode="append")
+    assert system.cat(system.find("/")) == FILES
+    system.cp("/d/archive", "/n", recursive=True, maxdepth=1)
+    system.cp(["/d/a.txt", "/missing"], "/n/", on_error="ignore")
+    (tmp_path / "host").touch()
+    monkeypatch.chdir(tmp_path)
+    system.put(".", "/n", recursive=True)
+    assert system.find("/n") == ["/n/a.txt", "/n/host", "/n/old"]
+
+
+def test_get_fills_a_host_file_that_is_open(system):
+    system.pipe("/f", b"data")
+    with tempfile.NamedTemporaryFile() as file:
+        os.pwrite(file.fileno(), b"longer old data", 0)
+        system.get("/f", file.name)
+        assert file.read() == b"data"
+
+
+def test_two_appenders_both_succeed_with_whole_records(system, served):
+    def append(letter):
+        own = fsspec.filesystem("platterfs", socket=served.socket)
+        with own.open("/log", "ab") as file:
+            for _ in range(120):
+                file.write(letter * 100_000 + b"\n")
+
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(append, [b"a", b"b"]))
+    assert Counter(system.cat("/log").split()) == {b"a" * 100_000: 120, b"b" * 100_000: 120}
+
+
+def test_no_write_is_lost_among_other_threads_transactions(system):
+    def write(thread):
+        for number in range(60):
+            with system.transaction if thread % 2 else contextlib.nullcontext():
+                system.pipe(f"/{thread}-{number}", b"x")
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(write, range(4)))
+        with contextlib.suppress(KeyError), system.transaction:
+            pool.submit(system.pipe, "/for the transaction", b"x").result()
+            raise KeyError
+    assert list(system.cat("/*").values()) == [b"x"] * 240
+
+
+def test_an_inner_transaction_that_raises_takes_back_only_its_own(system):
+    with system.transaction:
+        system.pipe("/a", b"a")
+        with contextlib.suppress(KeyError), system.transaction:
+            system.pipe("/b", b"b")
+            raise KeyError
+        system.start_transaction()
+        system.pipe("/c", b"c")
+        system.end_transaction()
+        system.pipe("/d", b"d")
+    assert system.find("/") == ["/a", "/c", "/d"]
+
+
+def test_a_reader_and_a_small_writer_outlive_their_connection(stack):
+    system = fsspec.filesystem("platterfs", socket=stack.socket)
+    system.pipe("/f", b"data")
+    with system.open("/f") as reader, system.open("/g", "wb") as writer:
+        writer.write(b"kept")
+        stack.restart()
+        assert system.exists("/f") and reader.read() == b"data"
+    assert system.cat("/g") == b"kept"

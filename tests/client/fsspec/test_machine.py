@@ -142,6 +142,10 @@ class Machine:
                 or any(is_within(name, target) or is_within(target, name) for name in moving)
             ):
                 raise ValueError
+            # It also leaves out a directory that is the only match, and flattens one in a list.
+            tops = self.local.expand_path(self.on_host(source))
+            if any(map(self.local.isdir, tops)) and (len(tops) == 1 or isinstance(source, list)):
+                raise ValueError
             return AbstractFileSystem.mv(
                 self.local, self.on_host(source), self.on_host(target), True
             )

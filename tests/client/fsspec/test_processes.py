@@ -152,3 +152,59 @@ def test_a_pickled_reader_goes_on_only_in_the_same_version(system):
     system.pipe("/f", b"new text")
     with pytest.raises(OSError, match="changed"):
         pickle.loads(pickled)
+
+
+def test_hundreds_of_files_may_be_collected_in_one_call(program, system):
+    program("""
+        gc.disable()
+        for number in range(400):
+            cycle = [fs.open(f"/{number}", "wb")]
+            cycle[0].write(b"x")
+            cycle.append(cycle)
+        del cycle
+        class Collecting:
+            def __index__(self):
+                return gc.collect() and 0
+        fs.pipe("/f", b"x")
+        fs._client.read("/f", Collecting())
+        os._exit(0)
+    """)
+    assert list(system.cat("/*").values()) == [b"x"] * 401
+
+
+def test_a_signal_handler_is_told_that_it_cannot_close_a_file_in_mid_call(program, system):
+    program("""
+        import errno, signal
+        file, refusals = fs.open("/f", "wb"), []
+        file.write(b"data")
+        def handler(*_):
+            try:
+                file.close()
+            except OSError as error:
+                refusals.append(error.errno)
+        signal.signal(signal.SIGTERM, handler)
+        class Signalling:
+            def __index__(self):
+                return signal.raise_signal(signal.SIGTERM) or 0
+        fs.pipe("/g", b"")
+        fs._client.read("/g", Signalling())
+        assert refusals == [errno.EDEADLK]
+    """)
+    assert system.cat("/f") == b"data"
+
+
+def test_a_forked_worker_and_an_archive_are_stored_at_exit(program, system):
+    program("""
+        import multiprocessing, zipfile
+        def work():
+            global file
+            file = fs.open("/worker", "w")
+            file.write("data")
+        worker = multiprocessing.get_context("fork").Process(target=work)
+        worker.start()
+        worker.join()
+        archive = zipfile.ZipFile(fs.open("/a.zip", "wb"), "w")
+        archive.writestr("member", "data")
+    """)
+    assert system.cat("/worker") == b"data"
+    assert system.read_text("/a.zip", compression="zip") == "data"
