@@ -5,6 +5,7 @@ Run this module to add today's new facts to it. Nothing takes a line out.
 
 import importlib
 import inspect
+import re
 from collections import ChainMap
 from enum import Enum
 from pathlib import Path
@@ -40,7 +41,8 @@ def function_facts(name, function):
     for index, parameter in enumerate(named):
         place = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else f"parameter {index}"
         if parameter.default is not parameter.empty:
-            yield f"{name}: {place} {parameter.name} = {parameter.default!r}"
+            default = re.sub(r" at 0x\w+", "", repr(parameter.default))
+            yield f"{name}: {place} {parameter.name} = {default}"
 
 
 def class_facts(name, cls):
