@@ -4,17 +4,15 @@ import asyncio
 import json
 import os
 import sys
-from contextlib import suppress
 from pathlib import Path
 
 import click
 
 from fsserver.devices.imagefile import ImageFile
-from fsserver.format.block import Damaged
-from fsserver.format.groups import GroupTable
 from fsserver.offline.fsck import find_label
 from fsserver.storage.disk import Disk
-from fsserver.storage.journal import Journal, read_logs
+from fsserver.storage.journal import Journal
+from fsserver.storage.recovery import read_logs
 from fsserver.storage.store import Settings, Store
 from fsserver.views.sector import inspect_sector
 from protocol import program
@@ -56,12 +54,8 @@ async def _inspect(disk: Disk, cylinder: int, sector: int) -> View:
         view["notes"].insert(0, f"The image cannot be opened: {error_message(error)}.")
         return view
     journal = Journal(disk, superblock)
-    journal.epoch, journal.logged = logs.epoch, logs.blocks
+    journal.epoch, journal.logged = logs.epoch, {} if logs.is_retired else dict(logs.blocks)
     store = await Store.open(disk, superblock, journal, Settings())
-    for number in store.tables.keys() & logs.blocks.keys():
-        with suppress(Damaged):
-            table = GroupTable.decode(logs.blocks[number], superblock.volume_id, number)
-            store.tables[number] = table
     return await inspect_sector(disk, store, cylinder, sector)
 
 

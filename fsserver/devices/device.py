@@ -4,6 +4,7 @@ Only the write of one sector is atomic. Until a flush returns, a power cut may k
 the sectors written since the last one. Failures are OSErrors; a lost link is a ConnectionError.
 """
 
+import errno
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
@@ -15,6 +16,17 @@ Extent = tuple[int, bytes]
 """A first sector, and whole sectors of data."""
 
 COUNTERS = ("requests", "sectors_read", "sectors_written", "flushes", "seek_distance", "head")
+
+
+class DiskGone(OSError):
+    """The disk as a whole is not to be had. This says nothing about any of its sectors."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(errno.EIO, cause)
+
+
+def is_bad_sector(error: OSError) -> bool:
+    return error.errno == errno.EIO and not isinstance(error, DiskGone)
 
 
 class Device(ABC):

@@ -5,13 +5,12 @@ used before the disk has proved to be the same one, with nobody else's writes on
 """
 
 import asyncio
-import errno
 import logging
 import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Self, TypeVar
 
-from fsserver.devices.device import Device, Extent, Layered, Span
+from fsserver.devices.device import Device, DiskGone, Extent, Layered, Span
 from protocol.errors import error_message
 from protocol.units import SECTOR_BYTES
 
@@ -97,7 +96,7 @@ class Reconnecting(Layered):
             while cause:
                 if late or self._refusal:
                     away = f"the disk has been away for over {self._outage_s:g} s"
-                    raise OSError(errno.EIO, self._refusal or f"{away}: {error_message(cause)}")
+                    raise DiskGone(self._refusal or f"{away}: {error_message(cause)}")
                 late = time.monotonic() > deadline
                 await asyncio.sleep(0 if late else _RETRY_S)
                 cause = await self._replace(device, cause)
@@ -120,13 +119,13 @@ class Reconnecting(Layered):
 
     async def _resume(self, lost: Device) -> Device:
         if self._refusal:
-            raise OSError(errno.EIO, self._refusal)
+            raise DiskGone(self._refusal)
         device = await self._connect()
         try:
             if difference := await self._difference(lost, device):
                 self._refusal = f"the disk came back, but {difference}; restart the server"
                 log.error("%s", self._refusal)
-                raise OSError(errno.EIO, self._refusal)
+                raise DiskGone(self._refusal)
             for extents in list(self._unflushed):
                 await device.write(extents)
         except BaseException:

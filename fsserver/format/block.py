@@ -21,7 +21,7 @@ class Damaged(OSError):
 
     def __init__(self, block: int, cause: str) -> None:
         super().__init__(errno.EIO, f"block {block} is damaged ({cause})")
-        self.block = block
+        self.block, self.cause = block, cause
 
 
 class Field(NamedTuple):

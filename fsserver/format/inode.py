@@ -3,6 +3,7 @@
 import stat
 from dataclasses import dataclass
 from typing import Self
+from zlib import crc32
 
 from fsserver.format.block import Block, Layout
 from fsserver.format.filemap import MapNode
@@ -48,7 +49,7 @@ INODE = Layout(
     xattrs="Q",
     root=f"{ROOT_ROOM}s",
 )
-PLAIN_ROOT = Layout(start="Q", goal="I")
+PLAIN_ROOT = Layout(start="Q", goal="I", checksum="I")
 """What `root` holds when `map_levels` is 0. Otherwise it holds the entries of the map's root."""
 
 _FREE_SLOT = bytes(SLICE_BYTES)
@@ -78,6 +79,8 @@ class Inode:
     goal: int = 0
     """The block near which a directory's next file should go. Only a hint."""
     map: MapNode | None = None
+    checksum: int = 0
+    """The CRC-32 of a small file's bytes. 0 if there is none, as from release 1.0.0."""
 
     @property
     def block(self) -> int:
@@ -96,6 +99,10 @@ class Inode:
         """Whether the volume's file statistics count it."""
         return self.mode & 0o170000 == stat.S_IFREG and not self.flags & INTERNAL
 
+    def vouches_for(self, data: bytes) -> bool:
+        """Whether these can be a small file's bytes, as far as its inode can tell."""
+        return not self.checksum or self.checksum == crc32(data)
+
     @classmethod
     def unpack(cls, body: bytes, offset: int, number: int) -> Self:
         mode, levels, count, *fields, root = INODE.unpack_from(body, offset)
@@ -103,7 +110,7 @@ class Inode:
         if levels:
             inode.map = MapNode.unpack_entries(levels - 1, count, root)
         else:
-            inode.start, inode.goal = PLAIN_ROOT.unpack_from(root)
+            inode.start, inode.goal, inode.checksum = PLAIN_ROOT.unpack_from(root)
         if not inode._is_possible():
             raise ValueError(f"inode {number} has an impossible type, size or place")
         return inode
@@ -129,7 +136,7 @@ class Inode:
             levels, count = self.map.height + 1, len(self.map.entries)
             root = self.map.pack_entries()
         else:
-            levels, count, root = 0, 0, PLAIN_ROOT.pack(self.start, self.goal)
+            levels, count, root = 0, 0, PLAIN_ROOT.pack(self.start, self.goal, self.checksum)
         return INODE.pack(
             self.mode, levels, count, self.flags, self.generation, self.links, self.uid, self.gid,
             self.size, self.atime_ns, self.mtime_ns, self.ctime_ns, self.birthtime_ns,
@@ -140,7 +147,7 @@ class Inode:
         return Inode(
             self.number, self.mode, self.flags, self.generation, self.links, self.uid, self.gid,
             self.size, self.atime_ns, self.mtime_ns, self.ctime_ns, self.birthtime_ns,
-            self.parent_or_device, self.xattrs, self.start, self.goal, self.map,
+            self.parent_or_device, self.xattrs, self.start, self.goal, self.map, self.checksum,
         )  # fmt: skip
 
 

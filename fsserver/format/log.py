@@ -23,7 +23,7 @@ from protocol.units import SECTOR_BYTES
 MARKER_KIND = b"MARK"
 COMMIT_KIND = b"LOGR"
 
-MARKER = Layout(epoch="Q", written_ns="q", clean="?")
+MARKER = Layout(epoch="Q", written_ns="q", clean="?", doubled="?")
 COMMIT = Layout(volume_id="16s", epoch="Q", sequence="I", log_blocks="I", count="I")
 """Followed by `count` entries, and then by the bytes of each. The checksum covers them all.
 
@@ -40,6 +40,9 @@ class Marker(NamedTuple):
     written_ns: int
     clean: bool
     """The volume was closed, so this epoch has no commits."""
+    doubled: bool = False
+    """It went to two zones, as the marker of the next start does. So if one of them is lost, the
+    other still tells whether the volume has been opened since."""
 
     def encode(self, volume_id: bytes, number: int) -> bytes:
         """The same sector eight times over: a torn or damaged block still holds a whole marker."""

@@ -19,8 +19,9 @@ from fsserver.offline.survey import Survey
 from fsserver.operations import entries, paths
 from fsserver.operations.volume import Volume
 from fsserver.storage.disk import Disk
-from fsserver.storage.journal import Journal, read_logs
+from fsserver.storage.journal import Journal
 from fsserver.storage.label import Label, read_label, write_label
+from fsserver.storage.recovery import Recovery, read_logs
 from fsserver.storage.store import Settings, Store
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import inodes
@@ -35,6 +36,7 @@ class Report:
     notes: list[str] = field(default_factory=list)
     summary: str = ""
     survey: Survey | None = None
+    logs: Recovery | None = None
 
 
 async def find_label(disk: Disk) -> Label:
@@ -46,21 +48,24 @@ async def find_label(disk: Disk) -> Label:
 
 async def check(disk: Disk, read_sectors: ReadSectors, *, read_data: bool) -> Report:
     """Judge the volume as it will be after recovery. This writes nothing."""
-    superblock, damaged = await find_label(disk)
+    superblock, damaged, _ = await find_label(disk)
     if superblock.state == State.FORMATTING:
         return Report(notes=["a format was interrupted; the next start finishes it"])
     report = Report()
     if superblock.state == State.REPAIRING:
         report.problems.append("a repair was interrupted")
-    if damaged is not None:
-        report.problems.append(f"the superblock in block {damaged} is damaged; the other is whole")
+    report.problems += [f"the superblock in block {number} is damaged" for number in damaged]
 
     logs = await read_logs(disk, superblock)
+    if logs.is_retired:
+        logs = logs._replace(commits=0, blocks={}, lost_commits=0)
+    report.logs = logs
     report.problems += [f"the marker in block {block} is damaged" for block in logs.damaged_markers]
     if logs.commits:
         report.notes.append(f"the log holds {logs.commits} commits; the next start replays them")
+    if logs.doubt:
+        report.problems.append(logs.doubt)
     if logs.lost_commits:
-        report.problems.append(f"commit {logs.commits} in the log is damaged")
         report.losses.append(f"the changes of the last {logs.lost_commits + 1} commits, or more")
 
     ledger = Ledger(superblock, read_sectors, logs.blocks)
@@ -82,7 +87,7 @@ async def repair(disk: Disk, report: Report) -> None:
     superblock = ledger.superblock
     await write_label(disk, dataclasses.replace(superblock, state=State.REPAIRING))
     journal = Journal(disk, superblock)
-    await journal.recover(accept_loss=True)
+    await journal.recover(report.logs)
 
     # Names go first: a file that has lost bytes must not come to look whole under its old name.
     mended = sorted(ledger.mended.items(), key=lambda item: type(item[1]) is not DirectoryNode)

@@ -38,10 +38,9 @@ async def step(store: Store, operation: Callable[[Transaction], T]) -> T:
 
 def cause_of(error: OSError) -> str:
     """What is wrong with a block, without its number."""
-    message = error_message(error)
-    if isinstance(error, Damaged):
-        return message.partition("(")[2].removesuffix(")")
-    return f"it cannot be read: {message}"
+    return (
+        error.cause if isinstance(error, Damaged) else f"it cannot be read: {error_message(error)}"
+    )
 
 
 def table_of(store: Store, zone: int) -> GroupTable | None:

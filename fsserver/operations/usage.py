@@ -47,5 +47,5 @@ def _total_blocks(txn: Transaction) -> int:
 
 
 def _counts(txn: Transaction) -> dict[str, int]:
-    tables = [txn.table(zone) for zone in range(txn.superblock.zones)]
+    tables = txn.sound_tables()
     return {name: sum(getattr(table, name) for table in tables) for name in COUNTS}

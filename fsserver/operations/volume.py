@@ -3,12 +3,13 @@
 import asyncio
 import errno
 import logging
-from collections.abc import Awaitable
-from contextlib import suppress
+from collections.abc import Awaitable, Iterator
+from contextlib import contextmanager, suppress
 from functools import partial
 from typing import Any, Self
 
-from fsserver.format.block import SECTORS_PER_BLOCK, Damaged
+from fsserver.devices.device import is_bad_sector
+from fsserver.format.block import SECTORS_PER_BLOCK
 from fsserver.format.superblock import State, Superblock
 from fsserver.operations.session import Identity, Session
 from fsserver.operations.table import naming, perform
@@ -21,6 +22,10 @@ from fsserver.structures import inodes, orphans
 from protocol.errors import error_message
 from protocol.schema import Request
 
+ONLY_TRACES = (
+    "the disk holds a PlatterFS volume whose start has been written over:"
+    " stop the server, and run platterfs-fsck --repair"
+)
 STEPS_BEFORE_ANSWER = 4
 """An answer waits for this many steps of a task that frees orphans. The task does the rest in the
 background, so that no delete takes longer for deleting more."""
@@ -36,7 +41,10 @@ class Volume:
     @classmethod
     async def format(cls, disk: Disk, settings: Settings) -> Self:
         await disk.device.watch([])
-        return await cls._start(disk, await format_disk(disk), settings)
+        volume = await cls._start(disk, await format_disk(disk), settings)
+        if damage := next(iter(volume.store.lost_groups.values()), None):
+            raise damage
+        return volume
 
     @classmethod
     async def open(cls, disk: Disk, label: Label, settings: Settings) -> Self:
@@ -47,9 +55,12 @@ class Volume:
             return await cls.format(disk, settings)
         if superblock.state == State.REPAIRING:
             raise OSError(errno.EIO, "a repair was interrupted: run platterfs-fsck --repair again")
-        if label.damaged is not None:
-            log.warning("rewriting the superblock in block %d from the other", label.damaged)
-            await disk.write_span(label.damaged, superblock.encode())
+        if not label.is_certain:
+            raise OSError(errno.EIO, ONLY_TRACES)
+        for number in label.damaged:
+            log.warning("rewriting the superblock in block %d from the other", number)
+            with _passing_over_damage():
+                await disk.write_span(number, superblock.encode())
         volume = await cls._start(disk, superblock, settings)
         await volume.free_listed_orphans()
         return volume
@@ -57,10 +68,17 @@ class Volume:
     @classmethod
     async def _start(cls, disk: Disk, superblock: Superblock, settings: Settings) -> Self:
         journal = Journal(disk, superblock)
-        if commits := (await journal.recover()).commits:
-            log.info("recovered %d commits from the log", commits)
-        markers = [superblock.marker_block(zone) for zone in range(superblock.zones)]
-        await disk.device.watch([block * SECTORS_PER_BLOCK for block in (0, *markers)])
+        found = await journal.recover()
+        if found.commits:
+            log.info("recovered %d commits from the log", found.commits)
+        for number in found.damaged_markers:
+            log.warning("the marker in block %d was lost; platterfs-fsck tells if more was", number)
+        telling = [0, *map(superblock.marker_block, range(superblock.zones))]
+        try:
+            await disk.device.watch([block * SECTORS_PER_BLOCK for block in telling])
+        except OSError:
+            _, bad = await disk.read_what_can_be(telling)
+            await disk.device.watch([n * SECTORS_PER_BLOCK for n in telling if n not in bad])
         return cls(await Store.open(disk, superblock, journal, settings))
 
     async def execute(self, session: Session, request: Request, stall: Stall | None = None) -> Any:
@@ -113,7 +131,11 @@ class Volume:
                 try:
                     numbers += await self.store.run(partial(_free_step, number))
                 except OSError as error:
-                    log.warning("cannot free inode %d: %s", number, error_message(error))
+                    if self.store.committer.awaits_host:
+                        later, numbers = partial(self.free_orphans, [*numbers, number]), []
+                        self.store.committer.when_writable.append(later)
+                    else:
+                        log.warning("cannot free inode %d: %s", number, error_message(error))
                 freeing.note_step()
                 if numbers:
                     if (steps := steps + 1) == STEPS_BEFORE_ANSWER:
@@ -128,12 +150,23 @@ class Volume:
         """Only before the first client: until then no orphan is open."""
         run = self.store.run
         for zone in range(self.store.superblock.zones):
-            with suppress(Damaged):
+            with _passing_over_damage():
                 for group in await run(partial(inodes.groups_with_orphans, zone=zone)):
                     listed = partial(inodes.orphans_in, group=group)
                     await self.free_orphans(await run(listed))
                     if not await run(listed):
                         await run(partial(inodes.note_no_orphans, group=group))
+
+
+@contextmanager
+def _passing_over_damage() -> Iterator[None]:
+    """For chores that a start can do without."""
+    try:
+        yield
+    except OSError as error:
+        if not is_bad_sector(error):
+            raise
+        log.warning("%s", error_message(error))
 
 
 def _free_step(number: int, txn: Transaction) -> list[int]:

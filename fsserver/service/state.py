@@ -11,7 +11,7 @@ from fsserver.devices.device import Device
 from fsserver.format.superblock import Superblock
 from fsserver.operations import paths
 from fsserver.operations.session import OpenFiles, Session
-from fsserver.operations.volume import Volume
+from fsserver.operations.volume import ONLY_TRACES, Volume
 from fsserver.service.passwords import Passwords
 from fsserver.storage.disk import Disk
 from fsserver.storage.guard import Guarded
@@ -123,8 +123,10 @@ class Service:
             await self._device.close()
 
     async def _open(self) -> None:
-        if not (await read_label(self.disk) or await self._device.is_blank()):
-            log.warning("%s", NOT_OURS)
+        label = await read_label(self.disk)
+        if not (label.is_certain if label else await self._device.is_blank()):
+            self._no_volume = ONLY_TRACES if label else NOT_OURS
+            log.warning("%s", self._no_volume)
             return
         Superblock.plan(self._device.geometry)  # A disk that is too small is refused untouched.
         await self._device.claim()
@@ -143,7 +145,10 @@ class Service:
 
     async def _check_empty(self) -> None:
         if self._volume is None:
-            raise OSError(errno.ENOTEMPTY, "the disk holds something that is not PlatterFS")
+            foreign = "the disk holds something that is not PlatterFS"
+            raise OSError(
+                errno.ENOTEMPTY, ONLY_TRACES if self._no_volume is ONLY_TRACES else foreign
+            )
         if (await self._volume.store.run(paths.root)).size:
             raise OSError(errno.ENOTEMPTY, "the disk holds files")
 

@@ -7,7 +7,7 @@ until the checkpoint after its commit: from then on no crash can need it and no 
 import asyncio
 import errno
 import logging
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
@@ -17,6 +17,7 @@ from fsserver.format.block import BLOCK_BYTES
 from fsserver.format.log import commit_capacity
 from fsserver.format.superblock import Superblock
 from fsserver.storage.cache import Value
+from fsserver.storage.disk import HostFull
 from fsserver.storage.journal import Journal
 from protocol.errors import error_message
 
@@ -24,6 +25,8 @@ COMMIT_DELAY_S = 0.5
 """A change that nobody syncs starts its commit after this long."""
 MAX_LOGGED_BLOCKS = 2048
 """Bounds the memory of blocks that wait to go home."""
+RETRY_S = 1.0
+"""While the host's disk is full, what it refused is tried again this often, and at each change."""
 _FEW_FRESH_BLOCKS = 64
 
 log = logging.getLogger(__name__)
@@ -53,6 +56,10 @@ class Committer:
         """For each cylinder group, the free blocks that may not be reused yet."""
         self.failure: str | None = None
         """Why the volume is read-only."""
+        self.awaits_host = False
+        """Whether that is only because the host's disk is full, which may pass."""
+        self.when_writable: list[Callable[[], object]] = []
+        """What to call once it has passed."""
         self.commits = 0
         self._superblock = superblock
         self._committing = Batch()
@@ -111,7 +118,7 @@ class Committer:
         """Return once `batch`, by default every change so far, is durable."""
         batch = batch or self.running
         async with self._turn:
-            self.check_writable()
+            await self._catch_up()
             if batch is self.running and batch.blocks:
                 await self._or_turn_read_only(self._commit())
 
@@ -119,16 +126,16 @@ class Committer:
         """Commit, and write everything home."""
         await self.sync()
         async with self._turn:
-            self.check_writable()
+            await self._catch_up()
             if self.journal.commits or self.held or closing:
                 await self._or_turn_read_only(self._checkpoint(closing=closing))
 
     def stop(self, cause: str) -> None:
         """Write no more. What is not durable by now never will be."""
-        self.failure = self.failure or cause
+        self.failure = cause if self.awaits_host else self.failure or cause
+        self.awaits_host = False
         self.running.closed.set()
-        if self._timer:
-            self._timer.cancel()
+        self._cancel_timer()
 
     async def _commit_unattended(self, batch: Batch) -> None:
         with suppress(OSError):  # It is logged, and every later change or sync reports it.
@@ -138,20 +145,57 @@ class Committer:
         """After a failed write or flush nobody knows what the disk holds, so writing stops."""
         try:
             await writing
+            return
+        except HostFull as error:
+            self._wait_for_host(error)
         except Exception as error:
             cause = error_message(error) if isinstance(error, OSError) else repr(error)
             self.stop(f"writing to the disk failed ({cause}); restart the server to recover")
             log.error("the volume is now read-only: %s", self.failure)
-            self.check_writable()
+        self.check_writable()
+
+    def _wait_for_host(self, error: HostFull) -> None:
+        """The batch that failed stays in `_committing`, for `_catch_up` to write again."""
+        if self.failure and not self.awaits_host:
+            return  # It has been stopped meanwhile.
+        if not self.failure:
+            self.failure = f"{error_message(error)}; it goes on once the image has room to grow"
+            log.error("the volume is now read-only: %s", self.failure)
+        self.awaits_host, self._started = True, None
+        self.running.closed.set()  # Those who wait for room must hear of it.
+        self.running.closed = asyncio.Event()
+        self._cancel_timer()
+        self._timer = asyncio.get_running_loop().call_later(RETRY_S, self.start_commit)
+
+    async def _catch_up(self) -> None:
+        """Finish what a full host cut short, or raise. The caller has the turn."""
+        if self.awaits_host and self._committing.blocks:
+            await self._or_turn_read_only(self._write(self._committing))
+        if self.awaits_host and self.journal.in_checkpoint:
+            await self._or_turn_read_only(self._checkpoint())
+        if self.awaits_host:
+            log.info("the host has room again, and the volume is writable")
+            self.failure, self.awaits_host, self._started = None, False, None
+            self._cancel_timer()
+            if self.running.blocks:
+                self.start_commit()
+            while self.when_writable:
+                self.when_writable.pop()()
+        self.check_writable()
+
+    def _cancel_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+            self._timer = None
 
     async def _commit(self) -> None:
         batch = self._committing = self.running
         self.running = Batch()
         batch.closed.set()
-        if self._timer:
-            self._timer.cancel()
-            self._timer = None
+        self._cancel_timer()
+        await self._write(batch)
 
+    async def _write(self, batch: Batch) -> None:
         volume_id = self._superblock.volume_id
         blocks = {
             number: value if isinstance(value, bytes) else value.encode(volume_id, number)

@@ -1,11 +1,21 @@
 """Whole blocks on a device, visited in one sweep of the head."""
 
+import errno
 from collections.abc import Iterable, Mapping
 
-from fsserver.devices.device import Device
+from fsserver.devices.device import Device, Extent, is_bad_sector
 from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK
+from protocol.errors import error_message
+from protocol.units import SECTOR_BYTES
 
 _MAX_SPAN_BLOCKS = 256
+
+
+class HostFull(OSError):
+    """Whatever holds the image had no room for a write, and the same write may succeed later.
+
+    A flush that fails is never this, since it may have dropped earlier writes.
+    """
 
 
 class Disk:
@@ -25,8 +35,40 @@ class Disk:
             blocks.update(zip(span, pieces, strict=True))
         return blocks
 
+    async def read_what_can_be(
+        self, numbers: Iterable[int]
+    ) -> tuple[dict[int, bytes], dict[int, str]]:
+        """The blocks, with zeros for each bad sector, and for each block that has one, its error.
+
+        A sector counts as bad only once it has failed twice.
+        """
+        numbers = list(numbers)
+        try:
+            return await self.read(numbers) if numbers else {}, {}
+        except OSError as error:
+            if not is_bad_sector(error):
+                raise
+        if len(numbers) == 1:
+            return await self._read_by_sectors(numbers[0])
+        half = len(numbers) // 2
+        first, first_bad = await self.read_what_can_be(numbers[:half])
+        rest, rest_bad = await self.read_what_can_be(numbers[half:])
+        return first | rest, first_bad | rest_bad
+
+    async def _read_by_sectors(self, number: int) -> tuple[dict[int, bytes], dict[int, str]]:
+        block, bad = b"", {}
+        for sector in range(number * SECTORS_PER_BLOCK, (number + 1) * SECTORS_PER_BLOCK):
+            try:
+                block += (await self.device.read([(sector, 1)]))[0]
+            except OSError as error:
+                if not is_bad_sector(error):
+                    raise
+                block += bytes(SECTOR_BYTES)
+                bad[number] = error_message(error)
+        return {number: block}, bad
+
     async def write(self, blocks: Mapping[int, bytes]) -> None:
-        await self.device.write(
+        await self._write(
             [
                 (span.start * SECTORS_PER_BLOCK, b"".join(map(blocks.__getitem__, span)))
                 for span in self._sweep(blocks)
@@ -39,7 +81,7 @@ class Disk:
 
     async def write_span(self, first: int, data: bytes) -> None:
         self.head = first + len(data) // BLOCK_BYTES - 1
-        await self.device.write([(first * SECTORS_PER_BLOCK, data)])
+        await self._write([(first * SECTORS_PER_BLOCK, data)])
 
     async def flush(self) -> None:
         await self.device.flush()
@@ -47,6 +89,14 @@ class Disk:
     async def park(self) -> None:
         self.head = 0
         await self.device.park()
+
+    async def _write(self, extents: list[Extent]) -> None:
+        try:
+            await self.device.write(extents)
+        except OSError as error:
+            if error.errno == errno.ENOSPC:
+                raise HostFull(error.errno, error_message(error)) from None
+            raise
 
     def _sweep(self, numbers: Iterable[int]) -> list[range]:
         """Merge neighbours into spans, and order them from the end that is nearer the head."""

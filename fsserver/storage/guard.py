@@ -14,7 +14,7 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
-from fsserver.devices.device import Device, Extent, Layered
+from fsserver.devices.device import Device, Extent, Layered, is_bad_sector
 from fsserver.format.block import SECTORS_PER_BLOCK
 from fsserver.format.guard import NOBODY, Guard
 from fsserver.format.superblock import GUARD_BLOCK, MIN_DISK_BYTES
@@ -42,7 +42,12 @@ class Guarded(Layered):
         self._lost_to: Guard | None = None
 
     async def peek(self) -> Guard | None:
-        return Guard.decode((await self.inner.read([(_SECTOR, 1)]))[0])
+        try:
+            return Guard.decode((await self.inner.read([(_SECTOR, 1)]))[0])
+        except OSError as error:
+            if is_bad_sector(error) and self.inner.exclusive:  # It can do without a guard.
+                return None
+            raise
 
     async def outwait_holder(self) -> bool:
         """Fail if a live server holds the volume. Returns whether a dead one did."""

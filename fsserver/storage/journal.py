@@ -5,57 +5,21 @@ commit. That holds because a block that the committed state uses changes only th
 """
 
 import errno
+import logging
 import time
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
 
-from fsserver.format.block import BLOCK_BYTES
+from fsserver.devices.device import is_bad_sector
 from fsserver.format.log import Commit, Marker, commit_blocks, trim
 from fsserver.format.superblock import Superblock
 from fsserver.storage.disk import Disk
+from fsserver.storage.recovery import Recovery, read_logs
+from protocol.errors import error_message
 
+_PAST_ANY_LOST_EPOCH = 1 << 32
+"""What cannot be read today may be readable tomorrow, and must not then look like the newest."""
 
-class Recovery(NamedTuple):
-    """What the logs held."""
-
-    epoch: int
-    commits: int
-    blocks: dict[int, bytes]
-    lost_commits: int
-    """Whole commits that cannot be replayed, because one before them is damaged."""
-    damaged_markers: list[int]
-
-
-async def read_logs(disk: Disk, superblock: Superblock) -> Recovery:
-    """Find the commits of the current epoch. This writes nothing."""
-    places = [superblock.marker_block(zone) for zone in range(superblock.zones)]
-    raw = await disk.read(places)
-    markers = {place: Marker.decode(raw[place], superblock.volume_id, place) for place in places}
-    damaged = [place for place, marker in markers.items() if marker is None]
-    newest = max(filter(None, markers.values()), default=Marker(0, 0, clean=False))
-    if newest.clean and not damaged:
-        return Recovery(newest.epoch, 0, {}, 0, [])
-
-    epoch = newest.epoch
-    commits: dict[int, Commit] = {}
-    for zone in range(superblock.zones):
-        # Every block is tried, so that a damaged commit cannot hide the ones behind it.
-        start = superblock.log_start(zone)
-        log = await disk.read_span(start, superblock.log_blocks)
-        for index in range(superblock.log_blocks):
-            commit = Commit.decode(log, index * BLOCK_BYTES, superblock.volume_id, start + index)
-            if commit and commit.epoch > epoch:  # Its marker is one of the damaged.
-                epoch, commits = commit.epoch, {}
-            if commit and commit.epoch == epoch:
-                commits[commit.sequence] = commit
-
-    blocks: dict[int, bytes] = {}
-    replayed = 0
-    while replayed in commits and all(n < superblock.blocks for n in commits[replayed].blocks):
-        blocks.update(commits[replayed].blocks)
-        replayed += 1
-    whole = {number: data.ljust(BLOCK_BYTES, b"\0") for number, data in blocks.items()}
-    return Recovery(epoch, replayed, whole, len(commits) - replayed, damaged)
+log = logging.getLogger(__name__)
 
 
 class Journal:
@@ -67,30 +31,46 @@ class Journal:
         self.epoch = 0
         self.commits = 0
         """In this epoch."""
+        self.in_checkpoint = False
+        """If one has failed, its marker may be on the disk, so no commit can go before it ends."""
         self._disk = disk
         self._superblock = superblock
         self._wrote_direct = False
         self._used_blocks = [0] * superblock.zones
+        self._usable_zones = set(range(superblock.zones))
+        """Those whose marker and log have shown no bad sector."""
+        self._latest_ns = 0
+        """No change was made later, even if the clock has been set back since."""
 
     @property
     def fill(self) -> float:
         """How much of the fullest log is in use, from 0 to 1."""
         return max(self._used_blocks) / self._superblock.log_blocks
 
-    async def recover(self, *, accept_loss: bool = False) -> Recovery:
-        """Recovery is a checkpoint of what the logs hold, so it can be interrupted and rerun."""
+    async def recover(self, found: Recovery | None = None) -> Recovery:
+        """Recovery is a checkpoint of what the logs hold, so it can be interrupted and rerun.
+
+        A repair passes what it has `found` and judged. Otherwise any doubt stops the start.
+        """
         await self._disk.flush()  # A killed server's last commit may not be durable yet.
-        found = await read_logs(self._disk, self._superblock)
-        if found.lost_commits and not accept_loss:
-            raise OSError(
-                errno.EIO,
-                f"commit {found.commits} in the log is damaged, and {found.lost_commits} more"
-                " depend on it: run platterfs-fsck --repair",
+        if found is None:
+            found = await read_logs(self._disk, self._superblock)
+            if found.doubt:
+                raise OSError(errno.EIO, f"{found.doubt}: run platterfs-fsck --repair")
+        self.epoch, self.logged, self._latest_ns = found.epoch, dict(found.blocks), found.latest_ns
+        if found.damaged_markers or found.unreadable:
+            self.epoch += _PAST_ANY_LOST_EPOCH
+        bad_zones = {number // self._superblock.zone_blocks for number in found.unreadable}
+        self._usable_zones = self._usable_zones - bad_zones or self._usable_zones
+        try:
+            await self.checkpoint(opening=True)
+        except OSError as error:
+            advice = (
+                "; if it stays so, copy the image with ddrescue" if is_bad_sector(error) else ""
             )
-        self.epoch, self.logged = found.epoch, dict(found.blocks)
-        await self.checkpoint()
-        for place in found.damaged_markers:
-            await self._write_marker(place, clean=False)
+            raise OSError(error.errno, f"cannot recover: {error_message(error)}{advice}") from None
+        if zones := [place // self._superblock.zone_blocks for place in found.damaged_markers]:
+            await self._write_markers(Marker(self.epoch, self._latest_ns, clean=False), zones)
         return found
 
     async def write_direct(self, blocks: Mapping[int, bytes]) -> None:
@@ -105,18 +85,21 @@ class Journal:
             await self._disk.flush()
             self._wrote_direct = False
 
-        # 2. Take the log nearest the head, and make room in it.
         trimmed = {number: trim(data) for number, data in blocks.items()}
         size = commit_blocks(trimmed)
-        zone = self._nearest_zone()
-        if self._used_blocks[zone] + size > self._superblock.log_blocks:
-            await self.checkpoint()
-            zone = self._nearest_zone()
+        self._latest_ns = max(self._latest_ns, time.time_ns())
+        while True:
+            # 2. Take the log nearest the head, and make room in it.
+            zone = self._nearest_zones()[0]
+            if self.in_checkpoint or self._used_blocks[zone] + size > self._superblock.log_blocks:
+                await self.checkpoint()
+                zone = self._nearest_zones()[0]
 
-        # 3. Write the record. The commit point is when all of it is on the disk.
-        place = self._superblock.log_start(zone) + self._used_blocks[zone]
-        record = Commit(self.epoch, self.commits, trimmed)
-        await self._disk.write_span(place, record.encode(self._superblock.volume_id, place))
+            # 3. Write the record. The commit point is when all of it is on the disk.
+            place = self._superblock.log_start(zone) + self._used_blocks[zone]
+            record = Commit(self.epoch, self.commits, trimmed)
+            if await self._write_in(zone, place, record.encode(self._superblock.volume_id, place)):
+                break
         await self._disk.flush()
 
         # 4. The blocks go home at the next checkpoint.
@@ -124,23 +107,47 @@ class Journal:
         self.commits += 1
         self.logged.update(blocks)
 
-    async def checkpoint(self, *, closing: bool = False) -> None:
+    async def checkpoint(self, *, opening: bool = False, closing: bool = False) -> None:
         """Write every logged block home, then begin a new epoch, which empties all the logs."""
+        self.in_checkpoint = True
         if self.logged:
             await self._disk.write(self.logged)
             await self._disk.flush()
         self.epoch += 1
-        await self._write_marker(self._superblock.marker_block(self._nearest_zone()), clean=closing)
+        self._latest_ns = max(self._latest_ns, time.time_ns())
+        marker = Marker(self.epoch, self._latest_ns, closing, doubled=opening or closing)
+        copies = 2 if marker.doubled else 1
+        while not await self._write_markers(marker, self._nearest_zones()[:copies][::-1]):
+            pass  # A zone has gone out of use, and the next nearest takes its place.
         self.logged = {}
         self.commits = 0
+        self.in_checkpoint = False
         self._used_blocks = [0] * self._superblock.zones
 
-    async def _write_marker(self, place: int, *, clean: bool) -> None:
-        marker = Marker(self.epoch, time.time_ns(), clean)
-        await self._disk.write_span(place, marker.encode(self._superblock.volume_id, place))
+    async def _write_markers(self, marker: Marker, zones: Sequence[int]) -> bool:
+        """Returns whether all of them could be written."""
+        written = []
+        for zone in zones:
+            place = self._superblock.marker_block(zone)
+            data = marker.encode(self._superblock.volume_id, place)
+            written.append(await self._write_in(zone, place, data))
         await self._disk.flush()
+        return all(written)
 
-    def _nearest_zone(self) -> int:
-        superblock = self._superblock
-        zone = (self._disk.head + superblock.zone_blocks // 2) // superblock.zone_blocks
-        return min(zone, superblock.zones - 1)
+    async def _write_in(self, zone: int, place: int, data: bytes) -> bool:
+        """False if it met a bad sector. The zone's log and marker are then no longer used."""
+        try:
+            await self._disk.write_span(place, data)
+        except OSError as error:
+            if not is_bad_sector(error) or not self._usable_zones - {zone}:
+                raise
+            self._usable_zones.discard(zone)
+            log.warning("the log of zone %d is out of use: %s", zone, error_message(error))
+            return False
+        return True
+
+    def _nearest_zones(self) -> list[int]:
+        size = self._superblock.zone_blocks
+        return sorted(
+            self._usable_zones, key=lambda zone: (abs(zone * size - self._disk.head), -zone)
+        )

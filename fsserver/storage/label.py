@@ -8,9 +8,10 @@ import dataclasses
 import errno
 import secrets
 import stat
+from contextlib import suppress
 from typing import NamedTuple
 
-from fsserver.format.block import Damaged
+from fsserver.format.block import HEADER, Damaged
 from fsserver.format.groups import (
     GROUP_HAS_BITMAP,
     GROUP_INODE_ROOM,
@@ -19,7 +20,7 @@ from fsserver.format.groups import (
     GroupTable,
 )
 from fsserver.format.inode import INTERNAL, Inode, InodeBlock
-from fsserver.format.log import Marker
+from fsserver.format.log import COMMIT, COMMIT_KIND, MARKER_KIND, Marker
 from fsserver.format.superblock import MIN_DISK_BYTES, State, Superblock, copy_block
 from fsserver.storage.disk import Disk
 from protocol.fs import SUPERUSER
@@ -28,42 +29,87 @@ from protocol.image import LABEL_MAGIC
 
 class Label(NamedTuple):
     superblock: Superblock
-    damaged: int | None
-    """The block of the superblock or its copy, if one of them needs rewriting."""
+    damaged: list[int]
+    """The blocks of the superblock and its copy that need rewriting."""
+    is_certain: bool = True
+    """If not, the start of the disk has been written over. That may be damage, or another file
+    system that has left the rest of ours there. Only a person can say, by running a repair."""
 
 
 async def read_label(disk: Disk) -> Label | None:
-    """None if the disk does not hold PlatterFS. This writes nothing."""
+    """None if the disk holds no trace of PlatterFS. This writes nothing."""
     geometry = disk.device.geometry
     if geometry.size_bytes < MIN_DISK_BYTES:
         return None
-    first = await disk.read_span(0, 1)
+    first, unreadable = await disk.read_what_can_be([0])
     try:
-        superblock = Superblock.decode(first, 0)
+        superblock = Superblock.decode(first[0], 0)
     except Damaged as damage:
-        copy = await _read_copy(disk)
-        if copy is None and first.startswith(LABEL_MAGIC):
-            raise OSError(
-                errno.EIO, f"{damage.strerror}, and so is the second superblock"
-            ) from None
-        return Label(copy, 0) if copy else None
+        return await _without_first(disk, first[0], unreadable.get(0), damage)
     if superblock.blocks > copy_block(geometry):
         made_on = f"{superblock.cylinders}x{superblock.sectors}"
         raise OSError(errno.EIO, f"the volume was made on a {made_on} disk, and this is {geometry}")
-    intact = await disk.read_span(superblock.blocks, 1) == first
-    return Label(superblock, None if intact else superblock.blocks)
+    copy, _ = await disk.read_what_can_be([superblock.blocks])
+    return Label(superblock, [] if copy[superblock.blocks] == first[0] else [superblock.blocks])
 
 
-async def _read_copy(disk: Disk) -> Superblock | None:
+async def _without_first(
+    disk: Disk, first: bytes, unreadable: str | None, damage: Damaged
+) -> Label | None:
     number = copy_block(disk.device.geometry)
-    try:
-        copy = Superblock.decode(await disk.read_span(number, 1), number)
-    except Damaged:
+    last = (await disk.read_what_can_be([number]))[0][number]
+    with suppress(Damaged):
+        if (copy := Superblock.decode(last, number)).blocks == number:
+            return Label(copy, [0], bool(unreadable) or 0 in await _zones_marked_by(disk, copy))
+    if unreadable:
+        raise OSError(errno.EIO, f"block 0 cannot be read ({unreadable}), and it has no whole copy")
+    if rebuilt := await _rebuild_superblock(disk):
+        return Label(rebuilt, [0, number], is_certain=False)
+    if first.startswith(LABEL_MAGIC) or last.startswith(LABEL_MAGIC):
+        raise OSError(errno.EIO, f"{damage.strerror}, and so is the second superblock")
+    return None
+
+
+async def _zones_marked_by(disk: Disk, superblock: Superblock) -> list[int]:
+    """The zones whose marker is this volume's."""
+    places = [superblock.marker_block(zone) for zone in range(superblock.zones)]
+    raw, _ = await disk.read_what_can_be(places)
+    volume_id = superblock.volume_id
+    return [zone for zone, at in enumerate(places) if Marker.decode(raw[at], volume_id, at)]
+
+
+async def _rebuild_superblock(disk: Disk) -> Superblock | None:
+    """The layout follows from the disk's size, and every commit spells out the volume's id.
+
+    An older volume's commits may lie there too, so a marker or a table has to bear the id out.
+    """
+    planned = Superblock.plan(disk.device.geometry)
+    zones = range(planned.zones)
+    fixed, _ = await disk.read_what_can_be(
+        place(zone) for zone in zones for place in (planned.marker_block, planned.table_block)
+    )
+    ours = {n: raw for n, raw in fixed.items() if raw.startswith((MARKER_KIND, GroupTable.KIND))}
+    if not ours:
         return None
-    # Another file system may have been made over ours, and have left the far end alone.
-    place = copy.marker_block(0)
-    ours = Marker.decode(await disk.read_span(place, 1), copy.volume_id, place)
-    return copy if ours and copy.blocks == number else None
+    for zone in zones:
+        log, _ = await disk.read_what_can_be(
+            range(planned.log_start(zone), planned.table_block(zone))
+        )
+        heads = [raw for raw in log.values() if raw.startswith(COMMIT_KIND)]
+        for volume_id in {COMMIT.unpack_from(raw, HEADER.size)[0] for raw in heads}:
+            if any(_is_sealed_by(volume_id, raw, number) for number, raw in ours.items()):
+                return dataclasses.replace(planned, volume_id=volume_id)
+    raise OSError(
+        errno.EIO, "block 0 is damaged, and so is the second superblock; no log names the volume"
+    )
+
+
+def _is_sealed_by(volume_id: bytes, raw: bytes, number: int) -> bool:
+    with suppress(Damaged):
+        return bool(
+            Marker.decode(raw, volume_id, number) or GroupTable.decode(raw, volume_id, number)
+        )
+    return False
 
 
 async def write_label(disk: Disk, superblock: Superblock) -> None:

@@ -1,11 +1,12 @@
 """The store runs transactions: each takes effect whole, in one step, or not at all."""
 
 import errno
+import logging
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Self, TypeVar
 
+from fsserver.devices.device import is_bad_sector
 from fsserver.format.block import BLOCK_BYTES, Damaged
 from fsserver.format.groups import GroupTable
 from fsserver.format.superblock import Superblock
@@ -17,6 +18,7 @@ from fsserver.storage.journal import Journal
 from fsserver.storage.space import Freeing, SpaceQueue, Waiter
 from fsserver.storage.transaction import (
     BatchFull,
+    HostWasFull,
     Miss,
     NeedsSpace,
     SpaceHeld,
@@ -29,6 +31,8 @@ from fsserver.storage.transaction import (
 T = TypeVar("T")
 _MAX_CHECKPOINTS = 16
 """For the first in the queue. It needs more than one only if deletes go on meanwhile."""
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,10 @@ class Store:
         self.freeing = Freeing()
         self.table_blocks = [superblock.table_block(zone) for zone in range(superblock.zones)]
         self.tables: dict[int, Value] = {}
-        """By block number. A damaged one stays undecoded, and fails whoever needs it."""
+        """By block number. A damaged one stays undecoded."""
+        self.lost_groups: dict[int, Damaged] = {}
+        """The cylinder groups whose bitmap or table is damaged. Nothing is allocated or freed in
+        them until a repair, but their files can be read."""
         self.retired: set[int] = set()
         """Inode blocks freed since the start. A client may still name an inode in one."""
         self.observers: list[Callable[[Transaction], None]] = []
@@ -69,13 +76,24 @@ class Store:
     ) -> Self:
         """`journal` has been recovered."""
         store = cls(disk, superblock, journal, settings)
-        for number, raw in (await disk.read(store.table_blocks)).items():
-            store.tables[number] = raw
-            with suppress(Damaged):
+        blocks, unreadable = await disk.read_what_can_be(store.table_blocks)
+        for zone, number in enumerate(store.table_blocks):
+            raw = store.tables[number] = journal.logged.get(number) or blocks[number]
+            try:
+                if number in unreadable:
+                    raise Damaged(number, unreadable[number])
                 table = GroupTable.decode(raw, superblock.volume_id, number)
-                if len(table.flags) == len(superblock.groups_of(number // superblock.zone_blocks)):
-                    store.tables[number] = table
+                if len(table.flags) != len(superblock.groups_of(zone)):
+                    raise Damaged(number, "the table is not the size of its zone")
+                store.tables[number] = table
+            except Damaged as damage:
+                store.lose_groups(superblock.groups_of(zone), damage)
         return store
+
+    def lose_groups(self, groups: range, damage: Damaged) -> None:
+        self.lost_groups |= dict.fromkeys(groups, damage.with_traceback(None))
+        which = f"groups {groups[0]} to {groups[-1]} are" if groups[1:] else f"group {groups[0]} is"
+        log.warning("%s, so %s out of use: run platterfs-fsck --repair", damage.strerror, which)
 
     def attempt(
         self,
@@ -110,7 +128,9 @@ class Store:
             while True:
                 if isinstance(stall, Miss):
                     missed.update(stall.numbers)
-                    await self.fetcher.fetch(stall.numbers, stall.ahead, pins)
+                    await self._fetch(stall, pins)
+                elif isinstance(stall, HostWasFull):
+                    await self.committer.sync()
                 elif isinstance(stall, BatchFull):
                     await self.committer.wait_for_room()
                 elif isinstance(stall, StillFreeing):
@@ -135,8 +155,23 @@ class Store:
             for fetch in pins:
                 self.fetcher.unpin(fetch)
 
+    async def _fetch(self, miss: Miss, pins: set[Fetch]) -> None:
+        """A bitmap that cannot be read costs its group, and not the request."""
+        try:
+            await self.fetcher.fetch(miss.numbers, miss.ahead, pins)
+        except OSError as error:
+            size, bitmap_of = self.superblock.group_blocks, self.superblock.bitmap_block
+            bitmaps = [number for number in miss.numbers if number == bitmap_of(number // size)]
+            _, bad = await self.disk.read_what_can_be(bitmaps if is_bad_sector(error) else [])
+            if not bad:
+                raise
+            for number, cause in bad.items():
+                self.lose_groups(range(number // size, number // size + 1), Damaged(number, cause))
+
     def check_room(self) -> None:
         """Stall while too much is dirty. A large write asks first, so as not to work in vain."""
+        if self.committer.awaits_host:
+            raise HostWasFull
         self.committer.check_writable()
         if self.committer.is_full():
             raise BatchFull

@@ -34,6 +34,14 @@ class Miss(Stall):
         """Others to read on the same sweep. With None, the fetcher decides."""
 
 
+class HostWasFull(Stall):
+    """The volume is read-only for want of room on the host, which there may be by now."""
+
+
+class GroupLost(Stall):
+    """It has met a damaged bitmap, and has to choose again without that group."""
+
+
 class BatchFull(Stall):
     """The running commit has no room for it."""
 
@@ -115,6 +123,12 @@ class Transaction:
         if not isinstance(table, GroupTable):
             raise Damaged(number, "a group table cannot be read")
         return table
+
+    def sound_tables(self) -> list[GroupTable]:
+        """Those of the zones that are in use. A zone whose table is damaged is not."""
+        changed, tables = self.changed, self.store.tables
+        found = [changed.get(number) or tables[number] for number in self.store.table_blocks]
+        return [table for table in found if isinstance(table, GroupTable)]
 
     def edit_table(self, zone: int) -> GroupTable:
         table, number = self.table(zone), self.store.table_blocks[zone]

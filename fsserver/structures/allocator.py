@@ -131,4 +131,7 @@ def _full(txn: Transaction) -> SpaceInOrphans | OSError:
     """The disk is not called full while space is on its way back."""
     if txn.store.freeing.tasks:
         return SpaceInOrphans(shrinking=txn.may_use_reserve)
+    if damage := next(iter(txn.store.lost_groups.values()), None):
+        cause = f"{damage.strerror}, and there is no space elsewhere: run platterfs-fsck --repair"
+        return OSError(errno.EIO, cause)
     return OSError(errno.ENOSPC, "no space left on the disk")

@@ -5,11 +5,12 @@ contents take an inode from `inodes.edit`.
 """
 
 import errno
+from zlib import crc32
 
-from fsserver.format.block import BLOCK_BYTES
+from fsserver.format.block import BLOCK_BYTES, Damaged
 from fsserver.format.filemap import MapNode
 from fsserver.format.inode import Inode
-from fsserver.format.slices import MAX_SLICED_BYTES, SLICE_BYTES, slices_for
+from fsserver.format.slices import MAX_SLICED_BYTES, SLICE_BYTES, SLICES_PER_BLOCK, slices_for
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import allocator, blocks, filemap, groups, inodes, slices
 from protocol.fs import MAX_FILE_BYTES
@@ -21,7 +22,10 @@ def read(txn: Transaction, inode: Inode, offset: int = 0, size: int = MAX_FILE_B
         return b""
     if inode.map:
         return blocks.read(txn, inode.map, offset, end)
-    return slices.read(txn, inode.start, inode.size)[offset:end]
+    data = slices.read(txn, inode.start, inode.size)
+    if not inode.vouches_for(data):  # The block is whole, but is not the one that the inode knew.
+        raise Damaged(inode.start // SLICES_PER_BLOCK, "a small file's checksum is wrong")
+    return data[offset:end]
 
 
 def used_bytes(inode: Inode) -> int:
@@ -84,6 +88,7 @@ def swap(txn: Transaction, one: Inode, other: Inode) -> None:
         _count(txn, inode, -1)
     one.size, other.size = other.size, one.size
     one.start, other.start = other.start, one.start
+    one.checksum, other.checksum = other.checksum, one.checksum
     one.map, other.map = other.map, one.map
     for inode in (one, other):
         _count(txn, inode, +1)
@@ -106,7 +111,7 @@ def _move_to_slices(txn: Transaction, inode: Inode, data: bytes) -> None:
     else:
         _empty(txn, inode)
         inode.start = slices.store(txn, inode.block, data) if data else 0
-    inode.size = len(data)
+    inode.size, inode.checksum = len(data), crc32(data)
 
 
 def _move_to_blocks(txn: Transaction, inode: Inode, data: bytes) -> None:
@@ -119,7 +124,7 @@ def _empty(txn: Transaction, inode: Inode) -> None:
         _discard(txn, inode, filemap.replace(txn, inode, 0, inode.size, lambda _: []))
     elif inode.start:
         slices.free(txn, inode.start, inode.size)
-        inode.start = inode.size = 0
+        inode.start = inode.size = inode.checksum = 0
 
 
 def _discard(txn: Transaction, inode: Inode, subtrees: list[MapNode]) -> None:

@@ -1,11 +1,12 @@
 """Cylinder groups: their bitmaps, their entries in the tables, and which are near."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 from fsserver.format.block import Damaged
 from fsserver.format.groups import GROUP_HAS_BITMAP, Bitmap, GroupTable
 from fsserver.storage.label import empty_bitmap
-from fsserver.storage.transaction import Transaction
+from fsserver.storage.transaction import GroupLost, Transaction
 
 _FORWARD_BIAS = 4
 """Writing runs upward, so a group ahead counts as this many times nearer than one behind."""
@@ -14,13 +15,27 @@ _FORWARD_BIAS = 4
 Group = tuple[int, GroupTable, int]
 """A group's number, its table, and its index there."""
 
+_NO_ROOM = GroupTable.empty([0], 0)
+"""Stands in for the table of a group that is out of use."""
+
 
 def free_blocks(txn: Transaction) -> int:
-    return sum([txn.table(zone).total_free for zone in range(txn.superblock.zones)])
+    """In the groups that are in use."""
+    free = sum([table.total_free for table in txn.sound_tables()])
+    for group in txn.store.lost_groups:
+        zone, index = divmod(group, txn.superblock.zone_groups)
+        with suppress(Damaged):
+            free -= txn.table(zone).free_blocks[index]
+    return free
 
 
 def holding(txn: Transaction, block: int) -> Group:
-    group = block // txn.superblock.group_blocks
+    return _entry(txn, block // txn.superblock.group_blocks)
+
+
+def _entry(txn: Transaction, group: int) -> Group:
+    if group in txn.store.lost_groups:
+        return group, _NO_ROOM, 0
     zone, index = divmod(group, txn.superblock.zone_groups)
     return group, txn.table(zone), index
 
@@ -37,8 +52,7 @@ def by_distance(txn: Transaction, goal: int) -> Iterator[Group]:
             group, ahead = ahead, ahead + 1
         else:
             group, behind = behind, behind - 1
-        zone, index = divmod(group, superblock.zone_groups)
-        yield group, txn.table(zone), index
+        yield _entry(txn, group)
 
 
 def edit_entry(txn: Transaction, group: int) -> tuple[GroupTable, int]:
@@ -53,13 +67,19 @@ def counts_at(txn: Transaction, block: int) -> GroupTable:
 
 def read_bitmap(txn: Transaction, group: int) -> Bitmap:
     superblock = txn.superblock
+    if damage := txn.store.lost_groups.get(group):
+        raise Damaged(damage.block, damage.cause)
     zone, index = divmod(group, superblock.zone_groups)
     if not txn.table(zone).flags[index] & GROUP_HAS_BITMAP:
         return empty_bitmap(superblock, group)
     number = superblock.bitmap_block(group)
-    bitmap = txn.read(number, Bitmap)
-    if len(bitmap.tags) != len(superblock.blocks_of(group)):
-        raise Damaged(number, "the bitmap is not the size of its group")
+    try:
+        bitmap = txn.read(number, Bitmap)
+        if len(bitmap.tags) != len(superblock.blocks_of(group)):
+            raise Damaged(number, "the bitmap is not the size of its group")
+    except Damaged as found:
+        txn.store.lose_groups(range(group, group + 1), found)
+        raise GroupLost from None
     return bitmap
 
 

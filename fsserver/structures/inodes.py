@@ -49,7 +49,10 @@ def need(txn: Transaction, numbers: Iterable[int]) -> None:
         return
     passed: list[int] = []
     if len(absent) >= _SCATTERED_BLOCKS:
-        touched = sorted({block // txn.superblock.group_blocks for block in absent})
+        touched = sorted(
+            {block // txn.superblock.group_blocks for block in absent}
+            - txn.store.lost_groups.keys()
+        )
         with suppress(Damaged):
             txn.need(map(txn.superblock.bitmap_block, touched))
             passed = [n for group in touched for n in groups.tagged_blocks(txn, group, TAG_INODES)]

@@ -33,12 +33,16 @@ class FaultyDevice(Device):
         self.before_request = None
         """Called with "read", "write" or "flush". It may raise."""
         self.after_write = None
+        self.bad_sectors = set()
+        """These cannot be read. Writing one makes it good again, unless `bad_for_good` is set."""
+        self.bad_for_good = False
         self.read_gate = None
         """While this is an unset Event, a read takes its bytes and then waits."""
 
     def clone(self, *, keep_unflushed=False):
         """The disk after a power cut that kept everything, or after only its user was killed."""
         twin = FaultyDevice(self.geometry, self.blocks)
+        twin.bad_sectors, twin.bad_for_good = set(self.bad_sectors), self.bad_for_good
         if keep_unflushed:
             twin.durable, twin.unflushed = dict(self.durable), list(self.unflushed)
         return twin
@@ -79,6 +83,7 @@ class FaultyDevice(Device):
 
     def read_now(self, first, count):
         assert first + count <= self.geometry.total_sectors
+        self._refuse_bad(first, count)
         start, end = first * SECTOR_BYTES, (first + count) * SECTOR_BYTES
         whole = b"".join(
             [self.blocks.get(n, ZEROS) for n in range(start // BLOCK, -(-end // BLOCK))]
@@ -99,6 +104,10 @@ class FaultyDevice(Device):
         await self._request("write")
         for first, data in extents:
             assert first + len(data) // SECTOR_BYTES <= self.geometry.total_sectors
+            if self.bad_for_good:
+                self._refuse_bad(first, len(data) // SECTOR_BYTES)
+            elif self.bad_sectors:
+                self.bad_sectors.difference_update(range(first, first + len(data) // SECTOR_BYTES))
             self._move(first, len(data) // SECTOR_BYTES, "sectors_written")
             put_sectors(self.blocks, first, data)
             self.unflushed.append((first, data))
@@ -125,6 +134,10 @@ class FaultyDevice(Device):
 
     async def close(self):
         pass
+
+    def _refuse_bad(self, first, count):
+        if self.bad_sectors and not self.bad_sectors.isdisjoint(range(first, first + count)):
+            raise OSError(errno.EIO, "bad sector")
 
     async def _request(self, kind):
         self.counts["requests"] += 1

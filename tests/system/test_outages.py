@@ -71,8 +71,8 @@ def test_a_full_host_disk_is_an_error_and_keeps_all_that_was_confirmed(tmp_path)
             assert answer.startswith("No: ") and "read-only" in answer and "host" in answer
             assert stack.answers("cat kept") == ["kept"]
             subprocess.run(["mount", "-o", "remount,size=64m", host], check=True)
-            stack.restart()
-            assert stack.answers("ls -1") == ["kept"]
+            assert stack.answers(f"put {tmp_path / 'large'}\nls -1") == ["Yes", "kept", "large"]
+            stack.fsck()
             stack.fsck()
     finally:
         subprocess.run(["umount", host], check=True)

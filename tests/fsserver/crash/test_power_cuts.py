@@ -26,7 +26,7 @@ async def test_pairs_of_changes_leave_a_prefix_at_every_cut():
     assert sum([await scenarios.short_sequence(2, index) for index in chosen]) >= 800
 
 
-@pytest.mark.parametrize(("seed", "steps", "least"), [(0, 150, 400), (1, 60, 500), (2, 12, 100)])
+@pytest.mark.parametrize(("seed", "steps", "least"), [(0, 150, 400), (1, 66, 500), (2, 12, 100)])
 async def test_a_long_run_leaves_a_prefix_at_every_cut(seed, steps, least):
     assert await scenarios.long_run(seed, steps) >= least
 

@@ -1,16 +1,19 @@
 import dataclasses
 import errno
 import zlib
+from unittest import mock
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from fsserver.format.superblock import Superblock
+from fsserver.offline import fsck
+from fsserver.storage.disk import Disk
 from protocol import fs
 from protocol.units import Geometry
 from tests.fsserver.faulty import FaultyDevice
-from tests.fsserver.rig import TINY, TWO_ZONES, Rig, problems
+from tests.fsserver.rig import TINY, TWO_ZONES, Rig, check, problems
 
 TEBIBYTE = (1 << 21, 1024)
 
@@ -130,3 +133,22 @@ async def test_an_unknown_compatible_feature_is_kept():
     await rig.put(b"f", b"x")
     await rig.finish()
     assert device.blocks[0] == label
+
+
+@pytest.mark.parametrize("copy_too", [False, True])
+async def test_a_disk_with_traces_of_a_volume_is_pointed_to_fsck_which_loses_nothing(copy_too):
+    rig = await Rig.start(TWO_ZONES)
+    await rig.put(b"kept", b"kept")
+    await rig.finish()
+    for number in [0, 1, 2] + [rig.store.superblock.blocks] * copy_too:
+        rig.device.poke(number, bytes(4096))
+    before = dict(rig.device.blocks)
+    again = await Rig.start(rig.device)
+    for request in (fs.List(b"/"), fs.Login(7), fs.Format(force=False)):
+        with pytest.raises(OSError, match=r"run platterfs-fsck --repair$"):
+            await again(request)
+    assert rig.device.blocks == before
+    await fsck.repair(Disk(rig.device), await check(rig.device))
+    again = await Rig.start(rig.device)
+    assert await again.tree() == {b"/kept": mock.ANY} and await again.get(b"kept") == b"kept"
+    await again.finish()

@@ -1,0 +1,164 @@
+"""What the logs hold, and whether it is safe to replay. Nothing here writes.
+
+A checkpoint retires an epoch by writing a marker, and leaves its commits lying in the logs. If that
+marker is lost they look current again, and replaying them would put old blocks over new ones. So no
+marker is trusted alone: each logged block is also set beside the one at home.
+"""
+
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from itertools import repeat
+from typing import NamedTuple
+
+from fsserver.format.block import BLOCK_BYTES, Damaged
+from fsserver.format.groups import GroupTable
+from fsserver.format.inode import Inode, InodeBlock
+from fsserver.format.log import Commit, Marker, commit_blocks
+from fsserver.format.superblock import Superblock
+from fsserver.storage.disk import Disk
+
+_NO_MARKER = Marker(0, 0, clean=False)
+_NEITHER, _HOME, _LOG = range(3)
+"""Which of two versions of a block is known to be the newer."""
+
+
+class Recovery(NamedTuple):
+    epoch: int
+    """The highest that any marker or commit has."""
+    latest_ns: int
+    """The latest time in any marker."""
+    damaged_markers: list[int]
+    unreadable: dict[int, str]
+    """The markers and log blocks that have a bad sector, each with its error."""
+    commits: int = 0
+    blocks: Mapping[int, bytes] = {}
+    """What those commits would write home."""
+    lost_commits: int = 0
+    """Whole commits that cannot be replayed, because one before them is damaged."""
+    doubt: str | None = None
+    """Why a server must not go on by itself. Only a check of the whole volume can then tell whether
+    it is sounder with `blocks` or without them."""
+    is_retired: bool = False
+    """Home is known to be newer than the log, so `blocks` can only do harm."""
+
+
+async def read_logs(disk: Disk, superblock: Superblock) -> Recovery:
+    places = [superblock.marker_block(zone) for zone in range(superblock.zones)]
+    raw, unreadable = await disk.read_what_can_be(places)
+    markers = {place: Marker.decode(raw[place], superblock.volume_id, place) for place in places}
+    damaged = [place for place, marker in markers.items() if marker is None]
+    whole = list(filter(None, markers.values()))
+    newest = max(whole, default=_NO_MARKER)
+    latest_ns = max((marker.written_ns for marker in whole), default=0)
+    if newest.clean and not damaged:
+        return Recovery(newest.epoch, latest_ns, [], unreadable)
+
+    epoch, commits, ends = await _scan(disk, superblock, newest.epoch, unreadable)
+    replayed = 0
+    while replayed in commits and all(n < superblock.blocks for n in commits[replayed].blocks):
+        replayed += 1
+    blocks = _final_versions(commits[sequence] for sequence in range(replayed))
+    lost = len(commits) - replayed
+    found = Recovery(epoch, latest_ns, damaged, unreadable, replayed, blocks, lost)
+
+    was_closed = newest.clean and newest.doubled and epoch == newest.epoch
+    if not was_closed and (hidden := [number for number in ends if number in unreadable]):
+        cause = unreadable[hidden[0]]
+        found = found._replace(doubt=f"block {hidden[0]} of the log cannot be read ({cause})")
+    return await _judge(disk, superblock, found, commits) if commits else found
+
+
+async def _scan(
+    disk: Disk, superblock: Superblock, epoch: int, unreadable: dict[int, str]
+) -> tuple[int, dict[int, Commit], list[int]]:
+    """The highest epoch, its commits by sequence, and where in each log its next one would lie."""
+    commits: dict[int, Commit] = {}
+    ends: dict[int, int] = {}
+    for zone in range(superblock.zones):
+        # Every block is tried, so that a damaged commit cannot hide the ones behind it.
+        numbers = range(superblock.log_start(zone), superblock.table_block(zone))
+        raw, bad = await disk.read_what_can_be(numbers)
+        unreadable |= bad
+        log = b"".join(raw[number] for number in numbers)
+        for index, number in enumerate(numbers):
+            commit = Commit.decode(log, index * BLOCK_BYTES, superblock.volume_id, number)
+            if commit and commit.epoch > epoch:  # Its marker is lost.
+                epoch, commits, ends = commit.epoch, {}, {}
+            if commit and commit.epoch == epoch:
+                commits[commit.sequence] = commit
+                ends[zone] = number + commit_blocks(commit.blocks)
+    starts = [ends.get(zone, superblock.log_start(zone)) for zone in range(superblock.zones)]
+    return epoch, commits, starts
+
+
+def _final_versions(commits: Iterable[Commit]) -> dict[int, bytes]:
+    blocks = {number: data for commit in commits for number, data in commit.blocks.items()}
+    return {number: data.ljust(BLOCK_BYTES, b"\0") for number, data in blocks.items()}
+
+
+async def _judge(
+    disk: Disk, superblock: Superblock, found: Recovery, commits: dict[int, Commit]
+) -> Recovery:
+    known = _final_versions(commits[sequence] for sequence in sorted(commits))
+    home, _ = await disk.read_what_can_be(n for n in known if n < superblock.blocks)
+    if found.damaged_markers and home == known:
+        # Whether or not a lost marker retired them, all that these commits hold is home already.
+        return found._replace(commits=0, blocks={}, lost_commits=0)
+
+    home_is_newer, log_is_newer = _compare(superblock, home, known, found.latest_ns)
+    if home_is_newer:
+        doubt = "the volume has changes that are newer than its log, so part of the log is lost"
+        return found._replace(doubt=doubt, is_retired=not log_is_newer)
+    if found.damaged_markers and not log_is_newer:
+        place = found.damaged_markers[0]
+        return found._replace(
+            doubt=f"the marker in block {place} is lost, and the log may be stale"
+        )
+    if found.lost_commits:
+        damaged = f"commit {found.commits} in the log is damaged"
+        return found._replace(doubt=f"{damaged}, and {found.lost_commits} more depend on it")
+    return found
+
+
+def _compare(
+    superblock: Superblock, home: Mapping[int, bytes], logged: Mapping[int, bytes], marked_ns: int
+) -> tuple[bool, bool]:
+    """Whether some block is newer at home than in the log, and whether some block is older.
+
+    Two things only ever go up: a table's count of the inodes made, and an inode's change time. But
+    a clock can be set back. So a time at home counts as newer only if it lies between the last
+    marker and now, and the tables do not say otherwise.
+    """
+    made: set[int] = set()
+    changed: set[int] = set()
+    volume_id = superblock.volume_id
+    for number, raw in home.items():
+        if raw != logged[number]:
+            with suppress(Damaged):
+                if raw.startswith(GroupTable.KIND):
+                    tables = (
+                        GroupTable.decode(x, volume_id, number) for x in (raw, logged[number])
+                    )
+                    made.add(_order_of_tables(*tables))
+                elif raw.startswith(InodeBlock.KIND):
+                    at_home = InodeBlock.decode(raw, volume_id, number).slots
+                    in_log = InodeBlock.decode(logged[number], volume_id, number).slots
+                    changed.update(map(_order_of_inodes, at_home, in_log, repeat(marked_ns)))
+    home_is_newer = _HOME in made or (_HOME in changed and _LOG not in made)
+    return home_is_newer, _LOG in made | changed
+
+
+def _order_of_tables(at_home: GroupTable, in_log: GroupTable) -> int:
+    ahead = (at_home.next_generation - in_log.next_generation) % (1 << 32)  # The count wraps.
+    return _NEITHER if not ahead else _HOME if ahead < 1 << 31 else _LOG
+
+
+def _order_of_inodes(at_home: Inode | None, in_log: Inode | None, marked_ns: int) -> int:
+    if not (at_home and in_log and at_home.generation == in_log.generation):
+        return _NEITHER
+    if at_home.ctime_ns < in_log.ctime_ns:
+        return _LOG
+    return (
+        _HOME if max(in_log.ctime_ns, marked_ns) < at_home.ctime_ns <= time.time_ns() else _NEITHER
+    )
