@@ -47,7 +47,7 @@ def command(image: Path, cylinder: int, sector: int, as_json: bool) -> int:
 async def _inspect(disk: Disk, cylinder: int, sector: int) -> View:
     """The volume is seen as recovery would leave it, but recovery does not run."""
     try:
-        superblock = (await find_label(disk)).superblock
+        superblock, _, is_certain = await find_label(disk)
         logs = await read_logs(disk, superblock)
     except OSError as error:
         view = await inspect_sector(disk, None, cylinder, sector)
@@ -56,7 +56,10 @@ async def _inspect(disk: Disk, cylinder: int, sector: int) -> View:
     journal = Journal(disk, superblock)
     journal.epoch, journal.logged = logs.epoch, {} if logs.is_retired else dict(logs.blocks)
     store = await Store.open(disk, superblock, journal, Settings())
-    return await inspect_sector(disk, store, cylinder, sector)
+    view = await inspect_sector(disk, store, cylinder, sector)
+    if cause := logs.doubt if is_certain else "its start has been written over":
+        view["notes"].insert(0, f"The image cannot be opened before a repair: {cause}.")
+    return view
 
 
 def main() -> None:
