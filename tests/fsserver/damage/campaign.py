@@ -1,0 +1,99 @@
+"""Damages numbered images, and judges each. An image's number is all that it takes to replay it.
+
+Making a history is the slow part, so each serves several images, and each image several trials.
+"""
+
+import asyncio
+import logging
+import random
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import lru_cache
+
+from tests.fsserver.damage import limits
+from tests.fsserver.damage.harm import Harm, places
+from tests.fsserver.damage.history import History, repeatable
+from tests.fsserver.damage.image import Image
+from tests.fsserver.damage.trial import Trial
+
+PER_HISTORY = 25
+_VARIANTS = (0,) * 9 + (1, 2, 3, 4) * 4
+
+
+@dataclass
+class Tally:
+    counts: Counter = field(default_factory=Counter)
+    failures: dict = field(default_factory=dict)
+    """By image, what went wrong and how to replay it."""
+
+    def add(self, other):
+        self.counts.update(other.counts)
+        self.failures |= other.failures
+
+    def __str__(self):
+        return "\n".join(f"{count:9} {what}" for what, count in sorted(self.counts.items()))
+
+
+@lru_cache(maxsize=1)
+def _history(seed):
+    return asyncio.run(History(seed).live())
+
+
+@lru_cache(maxsize=5)
+def image_of(seed, variant):
+    image = Image(_history(seed), variant)
+    return image, places(image)
+
+
+def try_image(number):
+    seed, index = divmod(number, PER_HISTORY)
+    image, targets = image_of(seed, _VARIANTS[index])
+    chance = random.Random(number)
+    return try_harm(Harm(image).at_random(chance, targets), chance)
+
+
+def try_harm(harm, chance):
+    logging.disable(logging.ERROR)
+    try:
+        with repeatable(harm.image.history.seed, day=1):
+            return asyncio.run(Trial(harm, chance).run())
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def run(numbers):
+    tally = Tally()
+    for number in numbers:
+        trial = try_image(number)
+        facts, lines = set(_facts_of(trial.harm)), []
+        for stage, finding in trial.findings:
+            if limit := limits.excuse(trial.harm, finding, trial.overwritten):
+                facts |= {"excused", f"excused: {limit}", f"excused: {limit}: {finding.clause}"}
+            else:
+                facts |= {"FAILED", f"FAILED {stage} repair: {finding.clause}"}
+                lines.append(f"  {stage} repair, {finding.clause}: {finding.detail}")
+        tally.counts.update(facts)
+        tally.counts.update({f"outcome: {what}": n for what, n in trial.outcomes.items()})
+        if lines:
+            replay = f"replay it: make soak ARGS='--replay damage:{number}'"
+            tally.failures[number] = "\n".join(
+                [f"image {number}: {trial.harm}", *lines[:6], replay]
+            )
+    return tally
+
+
+def _facts_of(harm):
+    image = harm.image
+    yield "images"
+    yield "volume: closed" if image.is_closed else "volume: crashed"
+    for fact, holds in {
+        "volume: full": image.history.is_full,
+        "volume: of release 1": image.history.is_release_1,
+        "volume: commits in several zones": len(set(image.reader.replayed_zones)) > 1,
+        "volume: crashed in mid-checkpoint": image.gone_home,
+        "damage: to a needed commit": harm.whole_commits < len(image.commits),
+    }.items():
+        if holds:
+            yield fact
+    for kind, aim, _ in harm.stretches:
+        yield from (f"damage: {kind}", f"aim: {aim}")

@@ -1,0 +1,95 @@
+"""The only exemptions from the oracle: lost writes that pass for valid.
+
+An older version of a metadata block has the right checksum, and nothing that points to the block
+says which version it expects. docs/guarantees.md states each of these as a limit.
+"""
+
+from struct import unpack_from
+
+from tests.frozen.reader import SLICE
+
+_MISLEADS = {"foreign", "outdated", "exposed", "intruded"}
+"""None of these limits excuses the loss of a file whose own blocks were spared, but the last."""
+
+
+def excuse(harm, finding, overwritten=frozenset()):
+    """The limit that covers a finding, or None.
+
+    `overwritten` has the blocks of files that a server wrote over before the repair.
+    """
+    for number, raw in _older_blocks(harm):
+        kind = raw[:4]
+        if finding.clause in _MISLEADS and _MISLED.get(kind, _never)(harm, number, raw, finding):
+            return "commits lost in mid-checkpoint" if number in harm.half_home else _NAMES[kind]
+        if kind in (b"BMAP", b"GTAB") and not overwritten.isdisjoint(_needs(harm, finding)):
+            return "older bitmap or table, and then writes"
+    return None
+
+
+def _older_blocks(harm):
+    """The blocks that are whole, and are not the version that the rest of the volume expects."""
+    logged = harm.image.logged_by(harm.whole_commits)
+    for number in sorted(harm.blocks):
+        raw = logged.get(number) or harm.block(number)
+        if harm.image.reader.is_whole(raw, raw[:4], number):
+            yield number, raw
+
+
+def _files(harm):
+    return [f for state in harm.states for f in (*state.files.values(), *state.accounts.values())]
+
+
+def _needs(harm, finding):
+    on_route = {number for _, number, _ in finding.route}
+    return finding.blocks.union(*(f.blocks for f in _files(harm) if f.number in on_route))
+
+
+def _by_inodes(harm, number, raw, finding):
+    """The file's inode differs, or a directory above has another identity, mode or root node."""
+    for index, (_, inode, _) in enumerate(finding.route):
+        if inode // 32 == number:
+            at, is_above = inode % 32 * SLICE, index < len(finding.route) - 1
+            counts = (harm.whole_commits, len(harm.image.commits))
+            for right in (harm.image.block_after(count, number) for count in counts):
+                if _inode_at(raw, at, is_above) != _inode_at(right, at, is_above):
+                    return True
+    return False
+
+
+def _inode_at(raw, at, is_above):
+    return unpack_from("<H6xI4xI60xQ", raw, at) if is_above else raw[at : at + SLICE]
+
+
+def _by_directory(harm, number, raw, finding):
+    """In the directory that has this node, the route takes a name that leads elsewhere today."""
+    for state in (harm.states[0], harm.states[-1]):
+        files = state.files | state.accounts
+        for (_, inode, _), (name, *child) in zip(finding.route, finding.route[1:], strict=False):
+            for path, folder in files.items():
+                if folder.number == inode and number in folder.blocks:
+                    right = files.get(path + b"/" + name)
+                    if not right or [right.number, right.generation] != child:
+                        return True
+    return False
+
+
+def _by_own_block(harm, number, raw, finding):
+    inode = finding.route[-1][1] if finding.route else None
+    return any(file.number == inode and number in file.own for file in _files(harm))
+
+
+def _by_slices(harm, number, raw, finding):
+    return harm.image.history.is_release_1 and _by_own_block(harm, number, raw, finding)
+
+
+def _never(harm, number, raw, finding):
+    return False
+
+
+_MISLED = {b"INOD": _by_inodes, b"DIRN": _by_directory, b"FMAP": _by_own_block, b"SLIC": _by_slices}
+_NAMES = {
+    b"INOD": "older inode block",
+    b"DIRN": "older directory node",
+    b"FMAP": "older map node",
+    b"SLIC": "older sliced block of release 1",
+}
