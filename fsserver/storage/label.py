@@ -11,7 +11,7 @@ import stat
 from contextlib import suppress
 from typing import NamedTuple
 
-from fsserver.format.block import HEADER, Damaged
+from fsserver.format.block import Damaged
 from fsserver.format.groups import (
     GROUP_HAS_BITMAP,
     GROUP_INODE_ROOM,
@@ -20,9 +20,11 @@ from fsserver.format.groups import (
     GroupTable,
 )
 from fsserver.format.inode import INTERNAL, Inode, InodeBlock
-from fsserver.format.log import COMMIT, COMMIT_KIND, MARKER_KIND, Marker
+from fsserver.format.log import Marker
 from fsserver.format.superblock import MIN_DISK_BYTES, State, Superblock, copy_block
 from fsserver.storage.disk import Disk
+from fsserver.storage.recovery import read_logs
+from fsserver.storage.traces import rebuild_superblock
 from protocol.fs import SUPERUSER
 from protocol.image import LABEL_MAGIC
 
@@ -49,8 +51,33 @@ async def read_label(disk: Disk) -> Label | None:
     if superblock.blocks > copy_block(geometry):
         made_on = f"{superblock.cylinders}x{superblock.sectors}"
         raise OSError(errno.EIO, f"the volume was made on a {made_on} disk, and this is {geometry}")
-    copy, _ = await disk.read_what_can_be([superblock.blocks])
-    return Label(superblock, [] if copy[superblock.blocks] == first[0] else [superblock.blocks])
+    number = superblock.blocks
+    copy = (await disk.read_what_can_be([number]))[0][number]
+    if copy == first[0]:
+        return Label(superblock, [])
+    if later := await _later_version(disk, superblock, copy):
+        return Label(later, [0] if copy == later.encode() else [0, number])
+    return Label(superblock, [number])
+
+
+async def _later_version(disk: Disk, first: Superblock, copy: bytes) -> Superblock | None:
+    """What block 0 should say, if it is whole but the disk has lost a write to it.
+
+    To believe an old "formatting" would be to erase a volume that has been in use since.
+    """
+    if first.state == State.FORMATTING:
+        ready = dataclasses.replace(first, state=State.READY)
+        if copy == ready.encode():  # Then the empty volume had been flushed. Is it still empty?
+            blocks = _first_blocks(ready).items()  # Only the tables have something random in them.
+            empty = {n: raw for n, raw in blocks if not raw.startswith(GroupTable.KIND)}
+            return ready if (await disk.read_what_can_be(empty))[0] != empty else None
+        return ready if (await read_logs(disk, ready)).epoch else None
+    with suppress(Damaged):
+        other = Superblock.decode(copy, first.blocks)
+        is_of_another_volume = other.volume_id != first.volume_id and other.blocks == first.blocks
+        if is_of_another_volume and not await _zones_marked_by(disk, first):
+            return other if await _zones_marked_by(disk, other) else None
+    return None
 
 
 async def _without_first(
@@ -61,10 +88,10 @@ async def _without_first(
     with suppress(Damaged):
         if (copy := Superblock.decode(last, number)).blocks == number:
             return Label(copy, [0], bool(unreadable) or 0 in await _zones_marked_by(disk, copy))
+    if rebuilt := await rebuild_superblock(disk):
+        return Label(rebuilt, [0, number], is_certain=False)
     if unreadable:
         raise OSError(errno.EIO, f"block 0 cannot be read ({unreadable}), and it has no whole copy")
-    if rebuilt := await _rebuild_superblock(disk):
-        return Label(rebuilt, [0, number], is_certain=False)
     if first.startswith(LABEL_MAGIC) or last.startswith(LABEL_MAGIC):
         raise OSError(errno.EIO, f"{damage.strerror}, and so is the second superblock")
     return None
@@ -76,40 +103,6 @@ async def _zones_marked_by(disk: Disk, superblock: Superblock) -> list[int]:
     raw, _ = await disk.read_what_can_be(places)
     volume_id = superblock.volume_id
     return [zone for zone, at in enumerate(places) if Marker.decode(raw[at], volume_id, at)]
-
-
-async def _rebuild_superblock(disk: Disk) -> Superblock | None:
-    """The layout follows from the disk's size, and every commit spells out the volume's id.
-
-    An older volume's commits may lie there too, so a marker or a table has to bear the id out.
-    """
-    planned = Superblock.plan(disk.device.geometry)
-    zones = range(planned.zones)
-    fixed, _ = await disk.read_what_can_be(
-        place(zone) for zone in zones for place in (planned.marker_block, planned.table_block)
-    )
-    ours = {n: raw for n, raw in fixed.items() if raw.startswith((MARKER_KIND, GroupTable.KIND))}
-    if not ours:
-        return None
-    for zone in zones:
-        log, _ = await disk.read_what_can_be(
-            range(planned.log_start(zone), planned.table_block(zone))
-        )
-        heads = [raw for raw in log.values() if raw.startswith(COMMIT_KIND)]
-        for volume_id in {COMMIT.unpack_from(raw, HEADER.size)[0] for raw in heads}:
-            if any(_is_sealed_by(volume_id, raw, number) for number, raw in ours.items()):
-                return dataclasses.replace(planned, volume_id=volume_id)
-    raise OSError(
-        errno.EIO, "block 0 is damaged, and so is the second superblock; no log names the volume"
-    )
-
-
-def _is_sealed_by(volume_id: bytes, raw: bytes, number: int) -> bool:
-    with suppress(Damaged):
-        return bool(
-            Marker.decode(raw, volume_id, number) or GroupTable.decode(raw, volume_id, number)
-        )
-    return False
 
 
 async def write_label(disk: Disk, superblock: Superblock) -> None:

@@ -11,10 +11,10 @@ from contextlib import suppress
 from itertools import repeat
 from typing import NamedTuple
 
-from fsserver.format.block import BLOCK_BYTES, Damaged
+from fsserver.format.block import BLOCK_BYTES, HEADER, Damaged
 from fsserver.format.groups import GroupTable
 from fsserver.format.inode import Inode, InodeBlock
-from fsserver.format.log import Commit, Marker, commit_blocks
+from fsserver.format.log import COMMIT, Commit, Marker, commit_blocks
 from fsserver.format.superblock import Superblock
 from fsserver.storage.disk import Disk
 
@@ -51,7 +51,7 @@ async def read_logs(disk: Disk, superblock: Superblock) -> Recovery:
     whole = list(filter(None, markers.values()))
     newest = max(whole, default=_NO_MARKER)
     latest_ns = max((marker.written_ns for marker in whole), default=0)
-    if newest.clean and not damaged:
+    if newest.clean and not damaged and not await _begins_a_log(disk, superblock, newest.epoch):
         return Recovery(newest.epoch, latest_ns, [], unreadable)
 
     epoch, commits, ends = await _scan(disk, superblock, newest.epoch, unreadable)
@@ -67,6 +67,13 @@ async def read_logs(disk: Disk, superblock: Superblock) -> Recovery:
         cause = unreadable[hidden[0]]
         found = found._replace(doubt=f"block {hidden[0]} of the log cannot be read ({cause})")
     return await _judge(disk, superblock, found, commits) if commits else found
+
+
+async def _begins_a_log(disk: Disk, superblock: Superblock, epoch: int) -> bool:
+    """Whether this epoch or a later one does. If a marker calls it clean, that marker is old."""
+    heads, _ = await disk.read_what_can_be(map(superblock.log_start, range(superblock.zones)))
+    found = (COMMIT.unpack_from(raw, HEADER.size) for raw in heads.values())
+    return any(owner == superblock.volume_id and its >= epoch for owner, its, *_ in found)
 
 
 async def _scan(

@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from fsserver.format.superblock import Superblock
+from fsserver.format.superblock import State, Superblock
 from fsserver.offline import fsck
 from fsserver.storage.disk import Disk
 from protocol import fs
 from protocol.units import Geometry
 from tests.fsserver.faulty import FaultyDevice
-from tests.fsserver.rig import TINY, TWO_ZONES, Rig, check, problems
+from tests.fsserver.rig import SMALL, TINY, TWO_ZONES, Rig, check, problems
 
 TEBIBYTE = (1 << 21, 1024)
 
@@ -151,4 +151,41 @@ async def test_a_disk_with_traces_of_a_volume_is_pointed_to_fsck_which_loses_not
     await fsck.repair(Disk(rig.device), await check(rig.device))
     again = await Rig.start(rig.device)
     assert await again.tree() == {b"/kept": mock.ANY} and await again.get(b"kept") == b"kept"
+    await again.finish()
+
+
+@pytest.mark.parametrize("copy_too", [False, True])
+@pytest.mark.parametrize("lost_write", ["ready", "the whole format"])
+async def test_a_lost_write_to_block_0_costs_no_file(lost_write, copy_too):
+    rig = await Rig.start(TWO_ZONES)
+    earlier = rig.store.superblock
+    await rig(fs.Format(force=True))
+    await rig.put(b"kept", b"kept")
+    await rig.finish()
+    superblock = rig.store.superblock
+    formatting = dataclasses.replace(superblock, state=State.FORMATTING)
+    rig.device.poke(0, (formatting if lost_write == "ready" else earlier).encode())
+    if copy_too:
+        lost = superblock.blocks if lost_write == "ready" else superblock.marker_block(0)
+        rig.device.poke(lost, bytes(4096))
+    assert "block 0" in (await problems(rig.device))[0]
+    again = await Rig.start(rig.device)
+    assert await again.get(b"kept") == b"kept"
+    await again.finish()
+
+
+@pytest.mark.parametrize("unreadable", [False, True])
+async def test_the_superblock_is_rebuilt_with_no_copy_marker_log_or_table(unreadable):
+    rig = await Rig.start(SMALL)
+    await rig.put(b"kept", b"kept")
+    await rig.finish()
+    superblock, device = rig.store.superblock, rig.device
+    for number in (*range(superblock.bitmap_block(0)), superblock.blocks):
+        device.poke(number, bytes(4096))
+    device.bad_sectors = {0} if unreadable else set()
+    with pytest.raises(OSError, match=r"run platterfs-fsck --repair$"):
+        await (await Rig.start(device))(fs.List(b"/"))
+    await fsck.repair(Disk(device), await check(device))
+    again = await Rig.start(device)
+    assert await again.get(b"kept") == b"kept"
     await again.finish()

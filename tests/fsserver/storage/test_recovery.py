@@ -168,3 +168,16 @@ async def test_a_log_with_a_bad_sector_is_passed_over_for_the_next():
     rig.kill()
     rig.device.bad_sectors.clear()
     assert await (await Rig.start(rig.device)).get(b"f") == b"data"
+
+
+async def test_an_old_marker_that_says_closed_does_not_hide_the_log():
+    rig = await Rig.start(SMALL)
+    await rig.finish()
+    place = rig.store.superblock.marker_block(0)
+    closed = rig.device.blocks[place]
+    rig = await Rig.start(rig.device)
+    await rig.put(b"f", b"confirmed")
+    await rig(fs.Sync())
+    rig.kill()
+    rig.device.poke(place, closed)
+    assert await (await Rig.start(rig.device)).get(b"f") == b"confirmed"
