@@ -110,7 +110,8 @@ def secrets_from(harm, seen, uid):
         if life and (stat.S_ISDIR(one.mode) or (one.content and one.content in life.versions)):
             if life.serial in private:
                 yield one
-        elif data := one.content or b"".join(one.pieces.values()):
+        else:
+            data = one.content or b"".join(one.pieces.values())
             if b"$argon2" in data or not private.isdisjoint(map(int, _SERIAL.findall(data))):
                 yield one
 

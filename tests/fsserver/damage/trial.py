@@ -80,16 +80,19 @@ class Trial:
 
         written = await self._write_new_files(rig)
         self.outcomes["writes before repair " + ("worked" if written else "were refused")] += 1
-        if destructive:
-            for path in self._chance.sample(sorted(seen), min(len(seen), 6)):
-                await self._try(rig, fs.Rename(path, None, path + b"-moved"))
-                await self._try(rig, fs.Insert(path + b"-moved", None, 100, b"inserted"))
-                await self._try(rig, fs.Unlink(path + b"-moved"))
+        files = [one for one in seen.values() if not stat.S_ISDIR(one.mode)]
+        victims = self._chance.sample(files, min(len(files), 6)) if destructive else []
+        for path in (one.path for one in victims):
+            await self._try(rig, fs.Rename(path, None, path + b"-moved"))
+            await self._try(rig, fs.Insert(path + b"-moved", None, 100, b"inserted"))
+            await self._try(rig, fs.Unlink(path + b"-moved"))
         with suppress(OSError):
             await rig(fs.DropCaches())
         self._note_overwritten(device)
         if destructive:
-            self._add(oracle.wrong_bytes(self.harm, await self._look(rig)))
+            changed, seen = {one.generation for one in victims}, await self._look(rig)
+            others = {path: one for path, one in seen.items() if one.generation not in changed}
+            self._add(oracle.wrong_bytes(self.harm, others))
         for path, data in written.items():
             if await self._try(rig, fs.Read(path, None, 0, 1 << 20)) not in (data, None):
                 self._fail("unwritable", f"{path} reads back wrong")
