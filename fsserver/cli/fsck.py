@@ -7,7 +7,8 @@ from pathlib import Path
 import click
 
 from fsserver.devices.imagefile import ImageFile
-from fsserver.offline.fsck import Report, check, find_label, repair
+from fsserver.offline.fsck import check, find_label, repair
+from fsserver.offline.report import Report
 from fsserver.operations import accounts
 from fsserver.operations.volume import Volume
 from fsserver.storage.disk import Disk

@@ -1,115 +1,187 @@
-"""Checks where files keep their bytes, and mends what it must in the ledger's copies."""
+"""Checks where files keep their bytes, and gives each block and slice to one file.
 
+Whole files claim first, those that are most believed before the others. A file that is not whole
+then gets what is left of it, and becomes a suspect.
+"""
+
+import stat
 import struct
+from collections.abc import Iterator
 from zlib import crc32
 
 from fsserver.format.block import Damaged
 from fsserver.format.filemap import Child, MapNode, Run
-from fsserver.format.groups import TAG_SLICED
-from fsserver.format.inode import Inode
-from fsserver.format.slices import (
-    SLICE_BYTES,
-    SLICES_PER_BLOCK,
-    SlicedBlock,
-    slice_mask,
-    slices_for,
-)
-from fsserver.offline.ledger import Ledger
+from fsserver.format.inode import INTERNAL, Inode
+from fsserver.offline.model import MARKED_FREE, Model
+from fsserver.offline.slices import Slices
+from fsserver.offline.stale import zones_that_add_up
 
 
-class ContentChecker:
-    def __init__(self, ledger: Ledger, *, read_data: bool) -> None:
-        self._ledger = ledger
+class Contents:
+    def __init__(self, model: Model, *, read_data: bool) -> None:
+        self._model = model
         self._read_data = read_data
-        self._claimed_slices: dict[int, int] = {}
-        self._causes: list[str] = []
+        self.slices = Slices(model)
+        self._adds_up = zones_that_add_up(model)
+        self._not_whole: list[tuple[int, Damaged]] = []
+        self.has_rivals = False
+        """Whether two believed files wanted the same space, and the first to come got it."""
 
-    def check(self, inode: Inode) -> list[str]:
-        """Claim the inode's space. Returns why any of its bytes are lost; it is then mended."""
-        self._causes = []
-        if inode.map:
-            root = self._check_node(inode.map)
-            inode.map, inode.size = root if root.entries else None, root.length
-        elif inode.size:
+    def run(self) -> None:
+        model, inodes = self._model, self._model.inodes
+        believed = sorted(inodes.summaries.keys() - inodes.strays - inodes.unproved.keys())
+        self._check_all(believed, newest_first=model.doubts.newest_first)
+        for number in inodes.unproved:
+            if not model.space.is_claimed(number):
+                model.space.claim(number)
+            elif number != model.superblock.allocatable(0).start:
+                model.doubts.not_inodes.add(number)
+        self._check_all(sorted(inodes.strays - inodes.unproved.keys()), newest_first=True)
+        self._check_all(sorted(inodes.unproved), newest_first=True)
+        for number, damage in self._not_whole:
+            self._save_what_is_left(inodes[number], damage)
+        self.slices.finish()
+
+    def _check_all(self, blocks: list[int], *, newest_first: bool) -> None:
+        """Of two files that seem to own the same space, the one that changed later has it now."""
+        inodes = self._model.inodes
+        files = self._files(blocks)
+        if newest_first:
+            order = sorted((-inode.ctime_ns, inode.number) for inode in files)
+            files = (inodes[number] for _, number in order)
+        for inode in files:
             try:
-                self._claim_slices(inode)
+                if inode.map:
+                    self._claim_all(inode, list(self._extents(inode.map, set())))
+                elif inode.size:
+                    self.slices.verify(inode)
+                    self._claim_all(inode, [])
             except Damaged as damage:
-                self._causes.append(str(damage.strerror))
-                inode.start = inode.size = 0
-        return self._causes
+                self._not_whole.append((inode.number, damage.with_traceback(None)))
+                if damage.cause == MARKED_FREE and not self._adds_up_at(inode):
+                    self._doubt(inode, damage)
+                continue
+            if inode.block in inodes.unproved and not inode.flags & INTERNAL:
+                self._model.suspects.add(inode.number)
 
-    def finish(self) -> None:
-        """Once every file is checked, compare each sliced block with the claims on it."""
-        ledger = self._ledger
-        for number, used in self._claimed_slices.items():
-            stored = ledger.decode(number, SlicedBlock)
-            right = SlicedBlock.empty()
-            right.used = used
-            for index in range(1, SLICES_PER_BLOCK):
-                if used >> index & 1:
-                    right.write(index, stored.read(index, SLICE_BYTES))
-            if stored != right:
-                ledger.problems.append(f"sliced block {number} disagrees with its files")
-                ledger.mended[number] = right
-            ledger.tag(number, TAG_SLICED | right.longest_room())
-            ledger.counts_at(number).update(sliced_blocks=1, used_slices=used.bit_count() - 1)
+    def _files(self, blocks: list[int]) -> Iterator[Inode]:
+        for done, number in enumerate(blocks):
+            self._model.progress("checking files", done, len(blocks))
+            yield from [i for i in self._model.inodes.block(number).inodes() if not i.is_directory]
 
-    def _claim_slices(self, inode: Inode) -> None:
-        number, first = divmod(inode.start, SLICES_PER_BLOCK)
-        if number not in self._claimed_slices:
-            self._ledger.decode(number, SlicedBlock)
-            self._ledger.claim(number)
-            self._claimed_slices[number] = 1
-        mask = slice_mask(first, slices_for(inode.size))
-        if self._claimed_slices[number] & mask:
-            raise Damaged(number, "two files use the same slice")
-        self._claimed_slices[number] |= mask
+    def _adds_up_at(self, inode: Inode) -> bool | None:
+        return self._adds_up[inode.block // self._model.superblock.zone_blocks]
 
-    def _check_node(self, node: MapNode) -> MapNode:
+    def _doubt(self, inode: Inode, damage: Damaged) -> None:
+        inodes = self._model.inodes
+        if inodes.is_proved(inode.number) and not inodes.is_stray(inode.number):
+            cause = f"it may be an older version of itself; inode {inode.number}: {damage.strerror}"
+            self._model.doubts.inode_blocks.setdefault(inode.block, cause)
+
+    def _extents(self, node: MapNode, seen: set[int]) -> Iterator[tuple[int, int]]:
+        """The first block and the length of all that is below a node. It raises at any damage."""
+        for entry in node.entries:
+            if not entry.block:
+                continue
+            count = 1 if node.height else entry.data_blocks
+            if entry.block in seen:
+                raise Damaged(entry.block, "it is used twice")
+            seen.add(entry.block)
+            if node.height:
+                child = self._load(node.height - 1, entry)
+                if child.data_blocks != entry.data_blocks:
+                    raise Damaged(entry.block, "the count of blocks below it is wrong")
+                yield from self._extents(child, seen)
+            elif self._read_data and (found := self._checksums(entry)) != entry.checksums:
+                wrong = next(i for i, byte in enumerate(found) if byte != entry.checksums[i]) // 4
+                cause = self._model.reader.unreadable.get(entry.block + wrong, "wrong checksum")
+                raise Damaged(entry.block + wrong, cause)
+            if self._model.calls_free(entry.block, count):
+                raise Damaged(entry.block, MARKED_FREE)
+            yield entry.block, count
+
+    def _load(self, height: int, child: Child) -> MapNode:
+        node = self._model.reader.decode(child.block, MapNode)
+        if (node.height, node.length) != (height, child.length):
+            raise Damaged(child.block, "it is not the file map node that its parent describes")
+        return node
+
+    def _checksums(self, run: Run) -> bytes:
+        blocks = self._model.reader.read_many(run.block, run.data_blocks)
+        return struct.pack(f"<{len(blocks)}I", *map(crc32, blocks))
+
+    def _claim_all(self, inode: Inode, extents: list[tuple[int, int]]) -> None:
+        model, claimed = self._model, 0
+        try:
+            if not inode.map:
+                self.slices.claim(inode)
+            for extent in extents:
+                model.space.claim(*extent)
+                claimed += 1
+        except Damaged as damage:
+            for extent in extents[:claimed]:
+                model.space.release(*extent)
+            if model.doubts.newest_first:
+                self._doubt(inode, damage)
+            elif model.inodes.is_proved(inode.number) and not model.inodes.is_stray(inode.number):
+                self.has_rivals = True
+            raise
+
+    def _save_what_is_left(self, inode: Inode, damage: Damaged) -> None:
+        model, inodes, number = self._model, self._model.inodes, inode.number
+        is_named = bool(inodes.names(number))
+        is_believed = inodes.is_proved(number) and not inodes.is_stray(number)
+        # A stray that has lost its space to another file had been deleted.
+        was_deleted = not is_named and (
+            not inode.links or (not is_believed and damage.cause != "wrong checksum")
+        )
+        if is_believed or is_named:
+            model.problems.append((number, f"{{}}: {damage.strerror}"))
+        if inode.type == stat.S_IFREG and not inode.flags & INTERNAL and not was_deleted:
+            inode = inodes.edit(number)
+            if inode.map:
+                root = self._mend_node(inode.map)
+                inode.map, inode.size = root if root.entries else None, root.length
+            else:
+                self.slices.mend(inode)
+            if inode.size:
+                model.suspects.add(number)
+                model.losses.append((number, "part of {}"))
+                return
+        if not was_deleted and not inode.flags & INTERNAL:
+            model.losses.append((number, "{}"))
+        model.removed.add(number)
+        inodes.remove(number)
+
+    def _mend_node(self, node: MapNode) -> MapNode:
         if not node.height:
-            return MapNode(0, [self._check_run(run) for run in node.entries])
-        children = (self._check_child(node.height - 1, child) for child in node.entries)
+            return MapNode(0, [self._mend_run(run) for run in node.entries])
+        children = (self._mend_child(node.height - 1, child) for child in node.entries)
         return MapNode(node.height, list(filter(None, children)))
 
-    def _check_child(self, height: int, child: Child) -> Child | None:
-        ledger, stored = self._ledger, None
-        try:
-            ledger.claim(child.block)
-        except Damaged as damage:
-            self._causes.append(str(damage.strerror))
+    def _mend_child(self, height: int, child: Child) -> Child | None:
+        model, stored = self._model, None
+        if model.space.is_claimed(child.block):
             return None
+        model.space.claim(child.block)
         try:
-            stored = ledger.decode(child.block, MapNode)
-            if (stored.height, stored.length) != (height, child.length):
-                raise Damaged(child.block, "it is not the file map node that its parent describes")
-            node = self._check_node(stored)
-            if stored.data_blocks != child.data_blocks:
-                self._causes.append(f"the count of blocks below block {child.block} is wrong")
-        except Damaged as damage:
-            self._causes.append(str(damage.strerror))
+            stored = self._load(height, child)
+            node = self._mend_node(stored)
+        except Damaged:
             node = MapNode(height, [] if height else [Run(child.length)])
         if not node.entries:
-            ledger.unclaim(child.block)
+            model.space.release(child.block)
             return None
         if node != stored:
-            ledger.mended[child.block] = node
+            model.writes[child.block] = node
         return Child(node.length, child.block, node.data_blocks)
 
-    def _check_run(self, run: Run) -> Run:
+    def _mend_run(self, run: Run) -> Run:
         """A block that fails its checksum keeps its bytes, since most of them are likely right."""
         if not run.block:
             return run
         try:
-            self._ledger.claim(run.block, run.data_blocks)
-        except Damaged as damage:
-            self._causes.append(str(damage.strerror))
+            self._model.space.claim(run.block, run.data_blocks)
+        except Damaged:
             return Run(run.length)
-        if not self._read_data:
-            return run
-        numbers = range(run.block, run.block + run.data_blocks)
-        codec = struct.Struct(f"<{len(numbers)}I")
-        found = [crc32(self._ledger.read(number)) for number in numbers]
-        for number, has, due in zip(numbers, found, codec.unpack(run.checksums), strict=True):
-            if has != due:
-                self._causes.append(str(Damaged(number, "wrong checksum").strerror))
-        return run._replace(checksums=codec.pack(*found))
+        return run._replace(checksums=self._checksums(run))

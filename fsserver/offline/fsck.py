@@ -1,42 +1,34 @@
-"""Checks a volume, and repairs it.
+"""Checks a volume, and repairs it. docs/repair.md says what a repair saves, and how.
 
-A repair can be cut short at any moment. Until it ends the superblock keeps servers away, all its
-writes go through the journal, and it allocates nothing before the bitmaps are right.
+`check` learns everything and plans every block. `repair` only writes that plan, through the
+journal, while the superblock keeps servers away. So it can be cut short at any moment.
 """
 
 import dataclasses
 import errno
-import stat
-from dataclasses import dataclass, field
-from functools import partial
-from itertools import count
+from collections.abc import Iterator, Mapping
 
+from fsserver.devices.device import is_bad_sector
+from fsserver.format.block import BLOCK_BYTES, HEADER
 from fsserver.format.directory import DirectoryNode
-from fsserver.format.log import commit_capacity
+from fsserver.format.groups import Bitmap, GroupTable
+from fsserver.format.inode import InodeBlock
+from fsserver.format.log import COMMIT, COMMIT_ENTRY, trim
 from fsserver.format.superblock import State, Superblock
-from fsserver.offline.ledger import Ledger, ReadSectors
-from fsserver.offline.survey import Survey
-from fsserver.operations import entries, paths
-from fsserver.operations.volume import Volume
+from fsserver.offline.logs import last_logged
+from fsserver.offline.model import Model, Progress
+from fsserver.offline.reader import Reader, ReadSectors, SkipHoles
+from fsserver.offline.report import Plan, Report, describe
+from fsserver.offline.survey import survey
 from fsserver.storage.disk import Disk
 from fsserver.storage.journal import Journal
 from fsserver.storage.label import Label, read_label, write_label
 from fsserver.storage.recovery import Recovery, read_logs
-from fsserver.storage.store import Settings, Store
-from fsserver.storage.transaction import Transaction
-from fsserver.structures import inodes
-from protocol.errors import error_message, printable
-from protocol.fs import MAX_NAME_BYTES, SUPERUSER
+from protocol.errors import error_message
 
 
-@dataclass
-class Report:
-    problems: list[str] = field(default_factory=list)
-    losses: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-    summary: str = ""
-    survey: Survey | None = None
-    logs: Recovery | None = None
+def _silently(stage: str, done: int, total: int) -> None:
+    pass
 
 
 async def find_label(disk: Disk) -> Label:
@@ -46,86 +38,148 @@ async def find_label(disk: Disk) -> Label:
     return label
 
 
-async def check(disk: Disk, read_sectors: ReadSectors, *, read_data: bool) -> Report:
+async def check(
+    disk: Disk,
+    read_sectors: ReadSectors,
+    *,
+    read_data: bool,
+    skip_holes: SkipHoles | None = None,
+    progress: Progress = _silently,
+) -> Report:
     """Judge the volume as it will be after recovery. This writes nothing."""
-    superblock, damaged, _ = await find_label(disk)
+    label = await find_label(disk)
+    superblock = label.superblock
     if superblock.state == State.FORMATTING:
         return Report(notes=["a format was interrupted; the next start finishes it"])
-    report = Report()
-    if superblock.state == State.REPAIRING:
-        report.problems.append("a repair was interrupted")
-    report.problems += [f"the superblock in block {number} is damaged" for number in damaged]
+
+    def survey_with(logged: Mapping[int, bytes]) -> Model:
+        reader = Reader(superblock, read_sectors, logged, skip_holes)
+        return survey(reader, progress, read_data=read_data)
 
     logs = await read_logs(disk, superblock)
     if logs.is_retired:
         logs = logs._replace(commits=0, blocks={}, lost_commits=0)
-    report.logs = logs
+    model = survey_with(logs.blocks)
+    if logs.doubt and logs.blocks:
+        without = survey_with({})
+        mine, theirs = _unsoundness(model), _unsoundness(without)
+        if theirs < mine or (theirs == mine and logs.damaged_markers):
+            model, logs = without, logs._replace(commits=0, blocks={})
+
+    report = Report()
+    _describe_label_and_logs(report, label, logs, model.reader)
+    _rewrite_unreadable(model)
+    describe(model, report)
+    report.plan = Plan(superblock, logs, _blocks_in_order(model), model.space.shortfall)
+    report.plan.unreadable = [n for n in model.reader.unreadable if n in report.plan.blocks]
+    report.plan.suspects = model.suspects
+    return report
+
+
+def _unsoundness(model: Model) -> tuple[int, int, int]:
+    """Of two views of a volume that are equally sound, the later one is the better."""
+    harm = len(model.losses) + len(model.moved)
+    return harm, len(model.problems) + len(model.stored.problems), -model.inodes.latest_ns
+
+
+def _describe_label_and_logs(report: Report, label: Label, logs: Recovery, reader: Reader) -> None:
+    if label.superblock.state == State.REPAIRING:
+        report.problems.append("a repair was interrupted")
+    report.problems += [f"the superblock in block {number} is damaged" for number in label.damaged]
+    if not label.is_certain:
+        report.advice.append(
+            "The start of the disk has been written over. If another file system was made here"
+            " on purpose, a repair destroys it."
+        )
     report.problems += [f"the marker in block {block} is damaged" for block in logs.damaged_markers]
     if logs.commits:
         report.notes.append(f"the log holds {logs.commits} commits; the next start replays them")
     if logs.doubt:
         report.problems.append(logs.doubt)
     if logs.lost_commits:
-        report.losses.append(f"the changes of the last {logs.lost_commits + 1} commits, or more")
-
-    ledger = Ledger(superblock, read_sectors, logs.blocks)
-    report.survey = Survey(ledger, read_data=read_data)
-    report.survey.run()
-    report.problems += ledger.problems
-    report.losses += dict.fromkeys(ledger.losses)
-    files = sum(counts["files"] for counts in ledger.counts.values())
-    report.summary = (
-        f"files: {files}, blocks used: {ledger.used_blocks()} of {superblock.blocks + 1}"
-    )
-    return report
+        latest = last_logged(reader, range(1, label.superblock.blocks), logs.epoch)
+        if any(reader.read(number) != data for number, data in latest.items()):
+            report.losses.append(
+                f"the changes of the last {logs.lost_commits + 1} commits, or more"
+            )
 
 
-async def repair(disk: Disk, report: Report) -> None:
-    """Write what `check` mended, and say in the report's notes where the rescued files went."""
-    assert report.survey
-    ledger = report.survey.ledger
-    superblock = ledger.superblock
+def _rewrite_unreadable(model: Model) -> None:
+    """A block whose bad sector held only zeros is whole, but no server can read it."""
+    superblock = model.superblock
+    for number, cause in list(model.reader.unreadable.items()):
+        group, zone = number // superblock.group_blocks, number // superblock.zone_blocks
+        if number > superblock.bitmap_block(group):
+            in_use = model.space.is_claimed(number)
+        elif number == superblock.bitmap_block(group):
+            in_use = group in model.stored.bitmaps
+        else:
+            in_use = number == superblock.table_block(zone)
+        if in_use and number not in model.writes:
+            model.problems.append((0, f"block {number} cannot be read ({cause})"))
+            model.writes[number] = model.reader.read(number)
+
+
+def _blocks_in_order(model: Model) -> dict[int, bytes]:
+    """A plan that fits one commit is atomic. A larger one is safe in this order.
+
+    Names go first, so that a file which has lost bytes never comes to look whole under its old
+    name. The bitmaps go last, as until then they tell a second run where things were.
+    """
+    ranks: dict[type, int] = {DirectoryNode: 0, InodeBlock: 2, Bitmap: 3, GroupTable: 4}
+    blocks = {n: bytes(BLOCK_BYTES) for n in model.erased if not model.space.is_claimed(n)}
+    for number, block in sorted(model.writes.items(), key=lambda item: ranks.get(type(item[1]), 1)):
+        blocks[number] = (
+            block if isinstance(block, bytes) else block.encode(model.superblock.volume_id, number)
+        )
+    return blocks
+
+
+async def repair(disk: Disk, report: Report, *, progress: Progress = _silently) -> None:
+    """Write what `check` planned. If that cannot be done, it says so before it changes a file."""
+    plan = report.plan
+    assert plan
+    if plan.shortfall:
+        raise OSError(errno.ENOSPC, plan.why_it_does_not_fit())
+    superblock = plan.superblock
+    await _clear_bad_sectors(disk, plan.unreadable)
     await write_label(disk, dataclasses.replace(superblock, state=State.REPAIRING))
     journal = Journal(disk, superblock)
-    await journal.recover(report.logs)
-
-    # Names go first: a file that has lost bytes must not come to look whole under its old name.
-    mended = sorted(ledger.mended.items(), key=lambda item: type(item[1]) is not DirectoryNode)
-    step = commit_capacity(superblock.log_blocks)
-    for first in range(0, len(mended), step):
-        part = mended[first : first + step]
-        await journal.commit({n: block.encode(superblock.volume_id, n) for n, block in part})
-    await journal.checkpoint()
-
-    store = await Store.open(disk, superblock, journal, Settings())
-    await Volume(store).free_listed_orphans()
-    report.notes = []
-    for number, name in report.survey.nameless.items():
-        try:
-            path = await store.run(partial(_rescue, number=number, old_name=name))
-            report.notes.append(f"saved inode {number} as {printable(path)}")
-        except OSError as error:
-            report.notes.append(f"cannot save inode {number}: {error_message(error)}")
-    await store.close()
-    await write_label(disk, _ready(superblock))
+    await journal.recover(plan.logs)
+    done = 0
+    for blocks in _commits(superblock, plan.blocks):
+        progress("writing", done, len(plan.blocks))
+        await journal.commit(blocks)
+        done += len(blocks)
+    await journal.checkpoint(closing=True)
+    await write_label(disk, dataclasses.replace(superblock, state=State.READY))
 
 
-def _ready(superblock: Superblock) -> Superblock:
-    return dataclasses.replace(superblock, state=State.READY)
+async def _clear_bad_sectors(disk: Disk, numbers: list[int]) -> None:
+    """A drive replaces a bad sector when it is written. This writes the zeros that it read as."""
+    blocks, _ = await disk.read_what_can_be(numbers)
+    try:
+        if blocks:
+            await disk.write(blocks)
+    except OSError as error:
+        if not is_bad_sector(error):
+            raise
+        advice = "copy the image with ddrescue and repair the copy, or use --extract DIR"
+        cause = f"a bad sector cannot be rewritten ({error_message(error)}): {advice}"
+        raise OSError(errno.EIO, cause) from None
 
 
-def _rescue(txn: Transaction, number: int, old_name: bytes) -> bytes:
-    """Name an inode in a directory that only the superuser can enter."""
-    txn.may_use_reserve = True
-    root = paths.root(txn)
-    for attempt in count():
-        home = b"lost+found" + (b".%d" % attempt if attempt else b"")
-        directory = paths.child_of(txn, root, home) or entries.create(
-            txn, root, home, stat.S_IFDIR | 0o700, SUPERUSER, SUPERUSER
-        )
-        name = (b"#%d" % number + (b"-" + old_name if old_name else b""))[:MAX_NAME_BYTES]
-        private = directory.mode == stat.S_IFDIR | 0o700 and directory.uid == SUPERUSER
-        if private and not paths.child_of(txn, directory, name):
-            break
-    entries.attach(txn, directory, name, inodes.load(txn, number))
-    return b"/" + home + b"/" + name
+def _commits(superblock: Superblock, blocks: dict[int, bytes]) -> Iterator[dict[int, bytes]]:
+    """As few as the log allows."""
+    room = superblock.log_blocks * BLOCK_BYTES - HEADER.size - COMMIT.size
+    commit: dict[int, bytes] = {}
+    used = 0
+    for number, data in blocks.items():
+        size = COMMIT_ENTRY.size + len(trim(data))
+        if used + size > room:
+            yield commit
+            commit, used = {}, 0
+        commit[number] = data
+        used += size
+    if commit:
+        yield commit

@@ -11,6 +11,7 @@ from unittest import mock
 import pytest
 
 from fsserver.format.block import SECTORS_PER_BLOCK
+from fsserver.format.groups import Bitmap
 from fsserver.offline import fsck
 from fsserver.storage.disk import Disk
 from protocol import fs
@@ -29,7 +30,8 @@ def whole():
         rig = await specimen.build()
         tree, superblock = await rig.tree(), rig.store.superblock
         await rig.finish()
-        claimed = (await check(rig.device)).survey.ledger._bitmaps[0].used
+        place = superblock.bitmap_block(0)
+        claimed = Bitmap.decode(rig.device.blocks[place], superblock.volume_id, place).used
         used = [n for n in claimed.search(1) if n > superblock.table_block(0)]
         fixed = [0, superblock.blocks]
         fixed += [at(z) for z in (0, 1) for at in (superblock.marker_block, superblock.table_block)]
@@ -101,7 +103,7 @@ async def test_fsck_finds_damage_and_a_repair_leaves_only_whole_files_in_place(w
         assert await problems(device) == []
         rig = await Rig.start(device)
         after = regular_files(await rig.tree())
-        in_place = {path: data for path, data in after.items() if b"/lost+found/" not in path}
+        in_place = {path: data for path, data in after.items() if b"/#" not in path}
         assert in_place.items() <= files.items()
         assert in_place == files or report.losses
         if kind in (b"Plat", b"MARK", b"GTAB", b"BMAP"):
@@ -130,7 +132,7 @@ async def test_a_repair_can_be_cut_short_at_any_write_and_run_again(whole, kind)
         rig = await Rig.start(outcome)
         found = regular_files(await rig.tree())
         assert sorted(found.values()) == sorted(expected.values())
-        assert {path for path in found if b"/lost+found/" not in path} <= expected.keys()
+        assert {path for path in found if b"/#" not in path} <= expected.keys()
         await rig.finish()
 
 
@@ -206,8 +208,8 @@ async def test_with_both_superblocks_damaged_the_disk_is_left_alone():
     for number in (0, rig.store.superblock.blocks):
         rig.device.flip(number, 400)
     before = dict(rig.device.blocks)
-    with pytest.raises(OSError, match="so is the second superblock"):
-        await Rig.start(rig.device)
+    with pytest.raises(OSError, match="platterfs-fsck --repair"):
+        await (await Rig.start(rig.device))(fs.List(b"/"))
     assert rig.device.blocks == before
 
 
@@ -263,11 +265,10 @@ async def test_a_damaged_sliced_block_stops_neither_removal_nor_new_files(rig):
     rig.store.cache.clear()
 
 
-async def test_files_below_a_damaged_directory_root_keep_their_names_in_lost_and_found(whole):
+async def test_files_below_a_damaged_directory_root_stay_where_they_were(whole):
     device = whole[0].clone()
     device.flip(max(whole[2][b"DIRN"], key=lambda number: device.blocks[number][8]), 200)
-    await repair(device)
+    assert (await repair(device)).losses == []
     rig = await Rig.start(device)
-    saved = {name.partition(b"-")[2] for name in await rig.names(b"/lost+found")}
-    assert saved == {path[6:] for path in whole[1] if path.startswith(b"/many/")}
+    assert await rig.tree() == whole[1]
     await rig.finish()

@@ -35,6 +35,11 @@ def share_blocks(txn, at):
     copy.map, copy.size = original.map, original.size
 
 
+def share_slices(txn, at):
+    copy, original = at(b"/7/diary"), at(b"/soft")
+    copy.start, copy.size, copy.checksum = original.start, original.size, original.checksum
+
+
 def name(txn, directory, inode, kind=None):
     directories.insert(txn, directory, b"extra", entry_value(inode.number, kind or inode.type))
 
@@ -45,7 +50,7 @@ BREAKAGES = {
     "entries, not": lambda txn, at: bump(at(b"/many"), "size"),
     "`..` is wrong": lambda txn, at: bump(at(b"/docs/empty"), "parent_or_device"),
     "1 unused blocks marked used": lambda txn, at: allocator.allocate(txn, 0, 1),
-    "1 used ones marked free": lambda txn, at: allocator.free(
+    "in use, but marked free": lambda txn, at: allocator.free(
         txn, at(b"/hard").map.entries[0].block
     ),
     "1 wrong tags": lambda txn, at: groups.set_tag(txn, at(b"/soft").start // 32, 0),
@@ -57,7 +62,7 @@ BREAKAGES = {
     "disagrees with its files": lambda txn, at: setattr(
         txn.edit(at(b"/soft").start // 32, SlicedBlock), "used", 1
     ),
-    "the same slice": lambda txn, at: setattr(at(b"/7/diary"), "start", at(b"/soft").start),
+    "the same slice": share_slices,
     "used twice": share_blocks,
     "count of blocks": miscount_children,
     "does not belong": misorder_nodes,
@@ -82,6 +87,7 @@ async def test_a_broken_invariant_is_found_and_mended(finding):
 
         BREAKAGES[finding](txn, at)
 
+    await rig(fs.Sync())
     await rig.store.run(break_it)
     await rig.service.close()
     assert finding in "\n".join(await problems(rig.device))

@@ -1,0 +1,101 @@
+"""Reads a volume's blocks for the checker, as they would be after recovery.
+
+A bad sector reads as zeros, and is remembered. Decoded blocks are shared, so nobody changes them.
+"""
+
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Mapping
+from typing import TypeVar
+
+from fsserver.devices.device import is_bad_sector
+from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK, Block, Damaged
+from fsserver.format.directory import DirectoryNode
+from fsserver.format.inode import InodeBlock
+from fsserver.format.superblock import Superblock
+from protocol.errors import error_message
+from protocol.units import SECTOR_BYTES
+
+B = TypeVar("B", bound=Block)
+ReadSectors = Callable[[int, int], bytes]
+SkipHoles = Callable[[range], Iterable[range]]
+"""Gives the parts of a range of blocks that may hold anything but zeros."""
+
+_CACHED_BLOCKS = 1024
+_SCAN_BLOCKS = 256
+
+
+class Reader:
+    def __init__(
+        self,
+        superblock: Superblock,
+        read_sectors: ReadSectors,
+        replaced: Mapping[int, bytes],
+        skip_holes: SkipHoles | None = None,
+    ) -> None:
+        """`replaced` holds the blocks that count in place of the disk's, such as the log's."""
+        self.superblock = superblock
+        self.unreadable: dict[int, str] = {}
+        """The blocks in which it has met a bad sector, each with the error."""
+        self._read_sectors = read_sectors
+        self._replaced = replaced
+        self._logged_in: dict[int, list[int]] = {}
+        for number in replaced:
+            self._logged_in.setdefault(number // superblock.group_blocks, []).append(number)
+        self._skip_holes: SkipHoles = skip_holes or (lambda blocks: [blocks])
+        self._decoded: OrderedDict[int, Block] = OrderedDict()
+        self._scanned: dict[int, dict[bytes, list[int]]] = {}
+
+    def read(self, number: int) -> bytes:
+        return self._replaced.get(number) or self.read_many(number, 1)[0]
+
+    def read_many(self, first: int, count: int) -> list[bytes]:
+        if not 0 < first <= self.superblock.blocks - count:
+            raise Damaged(first, "something points at it, outside the volume")
+        data = self._read_around(first * SECTORS_PER_BLOCK, count * SECTORS_PER_BLOCK)
+        return [
+            self._replaced.get(first + index) or data[at : at + BLOCK_BYTES]
+            for index, at in enumerate(range(0, len(data), BLOCK_BYTES))
+        ]
+
+    def decode(self, number: int, kind: type[B]) -> B:
+        cached = self._decoded.get(number)
+        if isinstance(cached, kind):
+            self._decoded.move_to_end(number)
+            return cached
+        raw = self.read(number)
+        try:
+            block = self._decoded[number] = kind.decode(raw, self.superblock.volume_id, number)
+        except Damaged as damage:
+            raise Damaged(number, self.unreadable.get(number, damage.cause)) from None
+        if len(self._decoded) > _CACHED_BLOCKS:
+            self._decoded.popitem(last=False)
+        return block
+
+    def scan(self, group: int, kind: type[InodeBlock | DirectoryNode]) -> list[int]:
+        """The group's blocks that call themselves this kind. They may be damaged, or long freed."""
+        if group not in self._scanned:
+            blocks = self.superblock.allocatable(group)
+            kinds = {n: self._replaced[n][:4] for n in self._logged_in.get(group, [])}
+            for part in self._skip_holes(blocks):
+                for first in range(part.start, part.stop, _SCAN_BLOCKS):
+                    raws = self.read_many(first, min(_SCAN_BLOCKS, part.stop - first))
+                    kinds.update((n, raw[:4]) for n, raw in enumerate(raws, first))
+            self._scanned[group] = {
+                wanted: sorted(n for n, found in kinds.items() if found == wanted)
+                for wanted in (InodeBlock.KIND, DirectoryNode.KIND)
+            }
+        return self._scanned[group][kind.KIND]
+
+    def _read_around(self, sector: int, count: int) -> bytes:
+        try:
+            return self._read_sectors(sector, count)
+        except OSError as error:
+            if not is_bad_sector(error):
+                raise
+            cause = error_message(error)
+        if count > 1:
+            half = count // 2
+            return self._read_around(sector, half) + self._read_around(sector + half, count - half)
+        if (number := sector // SECTORS_PER_BLOCK) not in self._replaced:
+            self.unreadable[number] = cause
+        return bytes(SECTOR_BYTES)
