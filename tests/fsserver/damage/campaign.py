@@ -10,10 +10,10 @@ from collections import Counter
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from tests.fsserver.damage import limits
 from tests.fsserver.damage.harm import Harm, places
 from tests.fsserver.damage.history import History, repeatable
 from tests.fsserver.damage.image import Image
+from tests.fsserver.damage.oracle import CLAUSES
 from tests.fsserver.damage.trial import Trial
 
 PER_HISTORY = 25
@@ -66,8 +66,8 @@ def run(numbers):
     for number in numbers:
         trial = try_image(number)
         facts, lines = set(_facts_of(trial.harm)), []
-        for stage, finding in trial.findings:
-            if limit := limits.excuse(trial.harm, finding, trial.overwritten):
+        for stage, finding, limit in trial.findings:
+            if limit:
                 facts |= {"excused", f"excused: {limit}", f"excused: {limit}: {finding.clause}"}
             else:
                 facts |= {"FAILED", f"FAILED {stage} repair: {finding.clause}"}
@@ -75,11 +75,24 @@ def run(numbers):
         tally.counts.update(facts)
         tally.counts.update({f"outcome: {what}": n for what, n in trial.outcomes.items()})
         if lines:
-            replay = f"replay it: make soak ARGS='--replay damage:{number}'"
-            tally.failures[number] = "\n".join(
-                [f"image {number}: {trial.harm}", *lines[:6], replay]
-            )
+            how = f"replay it: make soak ARGS='--replay damage:{number}'"
+            tally.failures[number] = "\n".join([f"image {number}: {trial.harm}", *lines[:6], how])
     return tally
+
+
+def replay(number):
+    """Print all that is known of one image. Returns whether it passed."""
+    trial = try_image(number)
+    print(
+        f"image {number}: {', '.join(dict.fromkeys(_facts_of(trial.harm)))}", trial.harm, sep="\n"
+    )
+    if trial.report:
+        print(*(f"fsck: {line}" for line in trial.report.problems + trial.report.losses), sep="\n")
+    for stage, finding, limit in trial.findings:
+        verdict = f"excused ({limit})" if limit else "FAILED"
+        print(f"{verdict} {stage} repair, {CLAUSES[finding.clause]}: {finding.detail}")
+    print(*trial.tracebacks, end="")
+    return all(limit for _, _, limit in trial.findings)
 
 
 def _facts_of(harm):

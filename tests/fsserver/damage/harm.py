@@ -85,18 +85,22 @@ class Harm:
         elif kind == "misplaced":
             source = chance.choice(targets[chance.choice([aim, chance.choice(list(targets))])])
             for index, number in enumerate(blocks):
-                self._blocks[number] = self.image.blocks.get(source + index, ZEROS)
+                self.put(number, self.image.blocks.get(source + index, ZEROS))
         elif kind == "older":
             for number in blocks:
                 now = self.image.blocks.get(number)
                 older = [ZEROS, *(old for old in self.image.versions.get(number, ()) if old != now)]
-                self._blocks[number] = chance.choice([older[-1], chance.choice(older)])
+                self.put(number, chance.choice([older[-1], chance.choice(older)]))
         else:
             is_zeros = kind == "zeros" or (kind == "sector" and chance.random() < 0.5)
             data = (bytes if is_zeros else chance.randbytes)(len(sectors) * SECTOR)
             put_sectors(self._blocks, sectors.start, data)
         self._touched.update(blocks)
         self.stretches.append((kind, aim, sectors))
+
+    def put(self, number, data):
+        self._blocks[number] = data
+        self._touched.add(number)
 
     def __str__(self):
         return "; ".join(

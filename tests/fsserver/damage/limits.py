@@ -9,19 +9,19 @@ from struct import unpack_from
 from tests.frozen.reader import SLICE
 
 _MISLEADS = {"foreign", "outdated", "exposed", "intruded"}
-"""None of these limits excuses the loss of a file whose own blocks were spared, but the last."""
+"""All that an older block can excuse by itself. It never excuses the loss of a spared file."""
 
 
 def excuse(harm, finding, overwritten=frozenset()):
     """The limit that covers a finding, or None.
 
-    `overwritten` has the blocks of files that a server wrote over before the repair.
+    `overwritten` has the blocks of files that a server changed before the repair.
     """
     for number, raw in _older_blocks(harm):
         kind = raw[:4]
         if finding.clause in _MISLEADS and _MISLED.get(kind, _never)(harm, number, raw, finding):
             return "commits lost in mid-checkpoint" if number in harm.half_home else _NAMES[kind]
-        if kind in (b"BMAP", b"GTAB") and not overwritten.isdisjoint(_needs(harm, finding)):
+        if overwritten and overwritten & _called_free(harm, number, raw) & _needs(harm, finding):
             return "older bitmap or table, and then writes"
     return None
 
@@ -37,6 +37,19 @@ def _older_blocks(harm):
 
 def _files(harm):
     return [f for state in harm.states for f in (*state.files.values(), *state.accounts.values())]
+
+
+def _called_free(harm, number, raw):
+    """The blocks that an older bitmap or table offers to new files."""
+    superblock = harm.image.history.superblock
+    if raw.startswith(b"BMAP"):
+        blocks = superblock.blocks_of(number // superblock.group_blocks)
+        return {block for at, block in enumerate(blocks) if not raw[12 + at // 8] >> at % 8 & 1}
+    if raw.startswith(b"GTAB"):
+        groups = superblock.groups_of(number // superblock.zone_blocks)
+        unwritten = [group for at, group in enumerate(groups) if not raw[75 + 4 * at] & 1]
+        return {block for group in unwritten for block in superblock.blocks_of(group)}
+    return set()
 
 
 def _needs(harm, finding):

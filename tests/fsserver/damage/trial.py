@@ -13,7 +13,7 @@ from argon2.exceptions import VerificationError
 from fsserver.offline import fsck
 from fsserver.storage.disk import Disk
 from protocol import fs
-from tests.fsserver.damage import oracle
+from tests.fsserver.damage import limits, oracle
 from tests.fsserver.damage.history import NOTE, USERS
 from tests.fsserver.damage.oracle import Finding, Seen
 from tests.fsserver.rig import Rig, check
@@ -27,17 +27,18 @@ class Trial:
     def __init__(self, harm, chance):
         self.harm, self._chance = harm, chance
         self.findings = []
-        """Each with the stage at which it was made."""
+        """(the stage, a finding, the limit that excuses it or None)"""
         self.outcomes = Counter()
-        self.overwritten = set()
+        self._overwritten = set()
         self.report = None
+        self.tracebacks = []
 
     async def run(self):
         """Half of the repairs get the image as a server left it, with new files on it."""
         device, goes_on = self.harm.device(), self._chance.random() < 0.5
         await self._stage("before", self._serve_damaged(device, destructive=not goes_on))
         if not goes_on:
-            device = self.harm.device()
+            device, self._overwritten = self.harm.device(), set()
         await self._stage("after", self._repair_and_serve(device))
         return self
 
@@ -49,13 +50,15 @@ class Trial:
         except Exception as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
             self._fail("unclean failure", f"{error!r} in {place.name}, line {place.lineno}")
-            self.traceback = traceback.format_exc()
+            self.tracebacks.append(traceback.format_exc())
 
     def _fail(self, clause, detail):
         self._add([Finding(clause, detail)])
 
     def _add(self, findings):
-        self.findings += [(self._stage_name, finding) for finding in findings]
+        for finding in findings:
+            limit = limits.excuse(self.harm, finding, self._overwritten)
+            self.findings.append((self._stage_name, finding, limit))
 
     async def _start(self, device):
         rig = await Rig.start(device)
@@ -100,12 +103,13 @@ class Trial:
             await rig.service.close()
 
     def _note_overwritten(self, device):
-        """The blocks of files that the server has put to another use."""
+        """The blocks of files that the server has changed."""
         logged = self.harm.image.logged_by(self.harm.whole_commits)
-        for file in self.harm.states[0].files.values():
+        state = self.harm.states[0]
+        for file in (state.files | state.accounts).values():
             for number in file.own:
                 if device.blocks.get(number) != (logged.get(number) or self.harm.block(number)):
-                    self.overwritten.add(number)
+                    self._overwritten.add(number)
 
     async def _repair_and_serve(self, device):
         try:
@@ -227,7 +231,7 @@ class Trial:
                     folder, record = states[-1].accounts[b"passwords"], records[-1]
                     route = ((b"", folder.number, 0), (b"%d" % uid, record.number, None))
                     self._add([Finding("intruded", f"user {uid}", route)])
-        homes = [state.files[b"/%d" % uid] for state in states]
+        homes = [state.files[b"/%d" % uid] for state in states if path in state.accounts]
         needed = frozenset().union(*(file.way for file in records + homes))
         if not user and len(records) == len(states) and self.harm.blocks.isdisjoint(needed):
             self._add([Finding("disturbed", f"user {uid} cannot log in", blocks=needed)])
