@@ -41,6 +41,8 @@ class Recovery(NamedTuple):
     it is sounder with `blocks` or without them."""
     is_retired: bool = False
     """Home is known to be newer than the log, so `blocks` can only do harm."""
+    is_current: bool = False
+    """The epoch was not retired, and nothing at home is seen to be newer than `blocks`."""
 
 
 async def read_logs(disk: Disk, superblock: Superblock) -> Recovery:
@@ -123,9 +125,11 @@ async def _judge(
             doubt=f"the marker in block {place} is lost, and the log may be stale"
         )
     if found.lost_commits:
-        damaged = f"commit {found.commits} in the log is damaged"
-        return found._replace(doubt=f"{damaged}, and {found.lost_commits} more depend on it")
-    return found
+        replaced = {number: raw for number, raw in home.items() if number in found.blocks}
+        is_overtaken, _ = _compare(superblock, replaced, found.blocks, found.latest_ns)
+        doubt = f"commit {found.commits} in the log is damaged, and {found.lost_commits} more"
+        return found._replace(doubt=f"{doubt} depend on it", is_current=not is_overtaken)
+    return found._replace(is_current=True)
 
 
 def _compare(

@@ -10,6 +10,7 @@ from fsserver.format.inode import InodeBlock
 from fsserver.format.log import Marker
 from fsserver.offline import fsck
 from fsserver.storage.disk import Disk
+from fsserver.storage.recovery import read_logs
 from protocol import fs
 from tests.fsserver.rig import SMALL, TWO_ZONES, Rig, check
 
@@ -181,3 +182,17 @@ async def test_an_old_marker_that_says_closed_does_not_hide_the_log():
     rig.kill()
     rig.device.poke(place, closed)
     assert await (await Rig.start(rig.device)).get(b"f") == b"confirmed"
+
+
+@pytest.mark.parametrize("has_gone_home", [False, True])
+async def test_a_damaged_log_is_current_only_until_its_checkpoint_begins(has_gone_home):
+    rig = await slices_change_hands()
+    await rig.put(b"third", b"")
+    await commit_in(rig, 1)
+    rig.kill()
+    for number, data in rig.store.committer.journal.logged.items() if has_gone_home else ():
+        rig.device.poke(number, data)
+    rig.device.poke(rig.store.superblock.log_start(0), ZEROS)
+    found = await read_logs(Disk(rig.device), rig.store.superblock)
+    assert found.doubt and (found.commits, found.lost_commits) == (1, 1)
+    assert found.is_current != has_gone_home
