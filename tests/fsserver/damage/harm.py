@@ -125,29 +125,33 @@ class Harm:
         return next((n for n, c in enumerate(commits) if not hit.isdisjoint(c.place)), len(commits))
 
     @cached_property
-    def states(self):
-        """Those that a file may be found in. There is only one, unless commits are lost."""
-        counts = range(self.whole_commits, len(self.image.commits) + 1)
-        return [self.image.state_after(count) for count in counts]
+    def half_home(self):
+        """The logged blocks, if a commit is lost whose checkpoint was under way.
+
+        Home then has some blocks from before the epoch and some from after it, and what is left of
+        the log has others from between.
+        """
+        is_lost = self.whole_commits < len(self.image.commits)
+        return set(self.image.reader.logged) if is_lost and self.image.gone_home else set()
 
     @cached_property
-    def half_home(self):
-        """The blocks of lost commits, if the checkpoint of those commits was under way."""
-        lost = self.image.commits[self.whole_commits :]
-        blocks = {number for commit in lost for number in commit.blocks}
-        return blocks if self.image.gone_home else set()
+    def counts(self):
+        """How many commits may have taken effect. That is all of them, unless one is lost."""
+        return range(0 if self.half_home else self.whole_commits, len(self.image.commits) + 1)
+
+    @cached_property
+    def states(self):
+        return [self.image.state_after(count) for count in self.counts]
 
     @cached_property
     def sectors(self):
-        """Those whose contents are gone. A whole log makes up for the blocks that it holds."""
+        """Those whose contents are gone. Whole commits make up for the blocks that they hold."""
         image, gone = self.image, set(self._changed)
-        if self.whole_commits == len(image.commits):
-            return gone - sectors_of(image.reader.logged)
-        logged = image.logged_by(self.whole_commits)
+        if not self.half_home:
+            return gone - sectors_of(image.logged_by(self.whole_commits))
         for number in self.half_home:
-            found = logged.get(number) or self.block(number)
-            gone |= _differing(number, found, image.reader.block(number))
-            gone |= _differing(number, found, image.block_after(self.whole_commits, number))
+            for count in self.counts:
+                gone |= _differing(number, self.block(number), image.block_after(count, number))
         return gone
 
     @cached_property

@@ -174,4 +174,5 @@ class Image:
         return State(self._joined(self._before_checkpoint), self.logged_by(count))
 
     def block_after(self, count, number):
-        return self.logged_by(count).get(number) or self._before_checkpoint.get(number, ZEROS)
+        logged = (commit.blocks.get(number) for commit in reversed(self.commits[:count]))
+        return next(filter(None, logged), self._before_checkpoint.get(number, ZEROS))

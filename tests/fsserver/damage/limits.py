@@ -7,12 +7,13 @@ says which version it expects. docs/guarantees.md states each of these as a limi
 from struct import unpack_from
 
 from tests.frozen.reader import SLICE
+from tests.fsserver.damage.image import directory_node
 
 _MISLEADS = {"foreign", "outdated", "exposed", "intruded"}
-"""All that an older block can excuse by itself. It never excuses the loss of a spared file."""
+"""What an older block can do to a file that it touches. Alone, it never excuses a loss."""
 
 
-def excuse(harm, finding, overwritten=frozenset()):
+def excuse(harm, finding, overwritten=frozenset(), *, is_repaired=False):
     """The limit that covers a finding, or None.
 
     `overwritten` has the blocks of files that a server changed before the repair.
@@ -21,6 +22,9 @@ def excuse(harm, finding, overwritten=frozenset()):
         kind = raw[:4]
         if finding.clause in _MISLEADS and _MISLED.get(kind, _never)(harm, number, raw, finding):
             return "commits lost in mid-checkpoint" if number in harm.half_home else _NAMES[kind]
+        is_moved = is_repaired and finding.clause == "disturbed"
+        if is_moved and finding.blocks & _in_dispute(harm, number, raw):
+            return "a repair cannot tell which of two blocks is the older"
         if overwritten and overwritten & _called_free(harm, number, raw) & _needs(harm, finding):
             return "older bitmap or table, and then writes"
     return None
@@ -30,13 +34,32 @@ def _older_blocks(harm):
     """The blocks that are whole, and are not the version that the rest of the volume expects."""
     logged = harm.image.logged_by(harm.whole_commits)
     for number in sorted(harm.blocks):
-        raw = logged.get(number) or harm.block(number)
-        if harm.image.reader.is_whole(raw, raw[:4], number):
-            yield number, raw
+        for raw in filter(None, (harm.block(number), logged.get(number))):
+            if harm.image.reader.is_whole(raw, raw[:4], number):
+                yield number, raw
 
 
 def _files(harm):
     return [f for state in harm.states for f in (*state.files.values(), *state.accounts.values())]
+
+
+def _in_dispute(harm, number, raw):
+    """The sound blocks that an older one contradicts: those that hold or name the same inodes."""
+    right = harm.image.reader.block(number)
+    inodes = {file.number for file in _files(harm) if number in file.own}
+    if raw.startswith(b"INOD"):
+        slots = [slice(slot * SLICE, (slot + 1) * SLICE) for slot in range(32)]
+        inodes = {number * 32 + slot for slot, at in enumerate(slots) if raw[at] != right[at]}
+    elif raw.startswith(b"DIRN"):
+        inodes |= {inode for _, inode in set(_entries(raw)) ^ set(_entries(right))}
+    elif raw[:4] not in _MISLED:
+        return set()
+    files = [file for file in _files(harm) if file.number in inodes]
+    return {inode // 32 for inode in inodes}.union(*(f.blocks | f.entry_blocks for f in files))
+
+
+def _entries(raw):
+    return directory_node(raw[8:])[1].items() if raw.startswith(b"DIRN") else ()
 
 
 def _called_free(harm, number, raw):
@@ -62,8 +85,7 @@ def _by_inodes(harm, number, raw, finding):
     for index, (_, inode, _) in enumerate(finding.route):
         if inode // 32 == number:
             at, is_above = inode % 32 * SLICE, index < len(finding.route) - 1
-            counts = (harm.whole_commits, len(harm.image.commits))
-            for right in (harm.image.block_after(count, number) for count in counts):
+            for right in (harm.image.block_after(count, number) for count in harm.counts):
                 if _inode_at(raw, at, is_above) != _inode_at(right, at, is_above):
                     return True
     return False
@@ -75,7 +97,7 @@ def _inode_at(raw, at, is_above):
 
 def _by_directory(harm, number, raw, finding):
     """In the directory that has this node, the route takes a name that leads elsewhere today."""
-    for state in (harm.states[0], harm.states[-1]):
+    for state in harm.states:
         files = state.files | state.accounts
         for (_, inode, _), (name, *child) in zip(finding.route, finding.route[1:], strict=False):
             for path, folder in files.items():

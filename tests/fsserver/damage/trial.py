@@ -56,8 +56,9 @@ class Trial:
         self._add([Finding(clause, detail)])
 
     def _add(self, findings):
+        is_repaired = self._stage_name == "after"
         for finding in findings:
-            limit = limits.excuse(self.harm, finding, self._overwritten)
+            limit = limits.excuse(self.harm, finding, self._overwritten, is_repaired=is_repaired)
             self.findings.append((self._stage_name, finding, limit))
 
     async def _start(self, device):
@@ -183,7 +184,7 @@ class Trial:
         if page := await self._try(rig, fs.List(folder or b"/", stat=True)):
             found = {name: info for name, _, _, info in page[0]}
         else:
-            known = (path.rpartition(b"/") for path in self.harm.states[0].files if path)
+            known = (path.rpartition(b"/") for path in self.harm.states[-1].files if path)
             found = {name: None for parent, _, name in known if parent == folder}
         for name, info in found.items():
             found[name] = info or await self._try(rig, fs.Lookup(folder + b"/" + name, None, False))
