@@ -3,7 +3,7 @@
 import errno
 import os
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from fsserver.devices.device import COUNTERS, Device, Extent, Span
 from protocol import host
@@ -23,6 +23,12 @@ class ImageFile(Device):
         if len(data) != count * SECTOR_BYTES:
             raise OSError(errno.EIO, f"the image ends before sector {first + count}")
         return data
+
+    def skip_holes(self, sectors: range) -> Iterable[range]:
+        """The parts of a range of sectors for which the host has stored anything."""
+        size = SECTOR_BYTES
+        runs = host.file_runs(self._image.fd, sectors.start * size, sectors.stop * size)
+        return [range(start // size, -(-end // size)) for start, end, hole in runs if not hole]
 
     async def read(self, spans: Sequence[Span]) -> list[bytes]:
         return [self.read_now(*span) for span in spans]

@@ -23,6 +23,8 @@ class Bookkeeping:
         """By group, those that are whole."""
         self.lost: set[int] = set()
         """The groups whose table says that they have a bitmap, and it is damaged."""
+        self.disputed: set[int] = set()
+        """Those whose bitmap and table are both whole, and disagree."""
         self.unsound: set[int] = set()
         """The groups that have to be scanned, since nothing says for sure what is in them."""
         for group in range(superblock.groups):
@@ -76,4 +78,6 @@ class Bookkeeping:
                 self.lost.add(group)
             return bool(table) and not is_listed  # Then it has simply never been written.
         self.bitmaps[group] = bitmap
-        return not table or (is_listed and table.free_blocks[index] == bitmap.used.count(0))
+        if table and not (is_listed and table.free_blocks[index] == bitmap.used.count(0)):
+            self.disputed.add(group)
+        return group not in self.disputed

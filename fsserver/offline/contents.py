@@ -6,13 +6,15 @@ then gets what is left of it, and becomes a suspect.
 
 import stat
 import struct
+from collections import defaultdict
 from collections.abc import Iterator
 from zlib import crc32
 
 from fsserver.format.block import Damaged
 from fsserver.format.filemap import Child, MapNode, Run
 from fsserver.format.inode import INTERNAL, Inode
-from fsserver.offline.model import MARKED_FREE, Model
+from fsserver.format.slices import SLICES_PER_BLOCK
+from fsserver.offline.model import MARKED_FREE, MAY_BE_OLD, Model
 from fsserver.offline.slices import Slices
 from fsserver.offline.stale import zones_that_add_up
 
@@ -22,7 +24,8 @@ class Contents:
         self._model = model
         self._read_data = read_data
         self.slices = Slices(model)
-        self._adds_up = zones_that_add_up(model)
+        self._against_bitmap: defaultdict[int, dict[int, int]] = defaultdict(dict)
+        """By group, the believed files that use a block which is marked free, and that block."""
         self._not_whole: list[tuple[int, Damaged]] = []
         self.has_rivals = False
         """Whether two believed files wanted the same space, and the first to come got it."""
@@ -31,6 +34,7 @@ class Contents:
         model, inodes = self._model, self._model.inodes
         believed = sorted(inodes.summaries.keys() - inodes.strays - inodes.unproved.keys())
         self._check_all(believed, newest_first=model.doubts.newest_first)
+        self._judge_bitmaps()
         for number in inodes.unproved:
             if not model.space.is_claimed(number):
                 model.space.claim(number)
@@ -51,32 +55,64 @@ class Contents:
             files = (inodes[number] for _, number in order)
         for inode in files:
             try:
-                if inode.map:
-                    self._claim_all(inode, list(self._extents(inode.map, set())))
-                elif inode.size:
-                    self.slices.verify(inode)
-                    self._claim_all(inode, [])
+                self._check(inode)
             except Damaged as damage:
                 self._not_whole.append((inode.number, damage.with_traceback(None)))
-                if damage.cause == MARKED_FREE and not self._adds_up_at(inode):
-                    self._doubt(inode, damage)
-                continue
-            if inode.block in inodes.unproved and not inode.flags & INTERNAL:
-                self._model.suspects.add(inode.number)
+            else:
+                if inode.block in inodes.unproved and not inode.flags & INTERNAL:
+                    self._model.suspects.add(inode.number)
+
+    def _check(self, inode: Inode) -> None:
+        """Claim all of the file's space, or raise and claim none."""
+        if inode.map:
+            extents = list(self._extents(inode.map, set()))
+        elif inode.size:
+            self.slices.verify(inode)
+            extents = [(inode.start // SLICES_PER_BLOCK, 1)]
+        else:
+            return
+        free = [first for first, count in extents if self._model.calls_free(first, count)]
+        if free and not self._is_believed(inode) and not self._model.inodes.names(inode.number):
+            raise Damaged(free[0], MARKED_FREE)
+        self._claim_all(inode, extents if inode.map else [])
+        for number in free if self._is_believed(inode) else ():
+            self._against_bitmap[number // self._model.superblock.group_blocks][inode.number] = (
+                number
+            )
+
+    def _judge_bitmaps(self) -> None:
+        """A whole file lies in blocks that are marked free, so it or the bitmap is out of date.
+
+        Checksums come before bitmaps, unless one inode block stands alone against the table too.
+        """
+        model, adds_up = self._model, zones_that_add_up(self._model)
+        for group, files in self._against_bitmap.items():
+            causes = {n: str(Damaged(block, MARKED_FREE).strerror) for n, block in files.items()}
+            inode, *others = (model.inodes[number] for number in files)
+            is_alone = all(other.block == inode.block for other in others)
+            if is_alone and adds_up[inode.block // model.superblock.zone_blocks] is False:
+                if inode.map and inode.map.height:
+                    model.suspects.update(files)
+                    model.problems += [(n, f"{{}}: {cause}") for n, cause in causes.items()]
+                else:
+                    self._doubt(inode, causes[inode.number])
+            else:
+                model.doubts.groups.add(group)
+                model.doubts.marked_free |= causes
+        model.problems += [(n, f"{{}}: {cause}") for n, cause in model.doubts.marked_free.items()]
 
     def _files(self, blocks: list[int]) -> Iterator[Inode]:
         for done, number in enumerate(blocks):
             self._model.progress("checking files", done, len(blocks))
             yield from [i for i in self._model.inodes.block(number).inodes() if not i.is_directory]
 
-    def _adds_up_at(self, inode: Inode) -> bool | None:
-        return self._adds_up[inode.block // self._model.superblock.zone_blocks]
-
-    def _doubt(self, inode: Inode, damage: Damaged) -> None:
+    def _is_believed(self, inode: Inode) -> bool:
         inodes = self._model.inodes
-        if inodes.is_proved(inode.number) and not inodes.is_stray(inode.number):
-            cause = f"it may be an older version of itself; inode {inode.number}: {damage.strerror}"
-            self._model.doubts.inode_blocks.setdefault(inode.block, cause)
+        return inodes.is_proved(inode.number) and not inodes.is_stray(inode.number)
+
+    def _doubt(self, inode: Inode, cause: str) -> None:
+        why = f"{MAY_BE_OLD}; inode {inode.number}: {cause}"
+        self._model.doubts.inode_blocks.setdefault(inode.block, why)
 
     def _extents(self, node: MapNode, seen: set[int]) -> Iterator[tuple[int, int]]:
         """The first block and the length of all that is below a node. It raises at any damage."""
@@ -96,8 +132,6 @@ class Contents:
                 wrong = next(i for i, byte in enumerate(found) if byte != entry.checksums[i]) // 4
                 cause = self._model.reader.unreadable.get(entry.block + wrong, "wrong checksum")
                 raise Damaged(entry.block + wrong, cause)
-            if self._model.calls_free(entry.block, count):
-                raise Damaged(entry.block, MARKED_FREE)
             yield entry.block, count
 
     def _load(self, height: int, child: Child) -> MapNode:
@@ -118,26 +152,24 @@ class Contents:
             for extent in extents:
                 model.space.claim(*extent)
                 claimed += 1
-        except Damaged as damage:
+        except Damaged:
             for extent in extents[:claimed]:
                 model.space.release(*extent)
-            if model.doubts.newest_first:
-                self._doubt(inode, damage)
-            elif model.inodes.is_proved(inode.number) and not model.inodes.is_stray(inode.number):
-                self.has_rivals = True
+            self.has_rivals |= self._is_believed(inode)
             raise
 
     def _save_what_is_left(self, inode: Inode, damage: Damaged) -> None:
         model, inodes, number = self._model, self._model.inodes, inode.number
         is_named = bool(inodes.names(number))
-        is_believed = inodes.is_proved(number) and not inodes.is_stray(number)
+        is_believed = self._is_believed(inode)
         # A stray that has lost its space to another file had been deleted.
         was_deleted = not is_named and (
-            not inode.links or (not is_believed and damage.cause != "wrong checksum")
+            not inode.links or (not is_believed and not self._has_its_space(inode))
         )
         if is_believed or is_named:
             model.problems.append((number, f"{{}}: {damage.strerror}"))
-        if inode.type == stat.S_IFREG and not inode.flags & INTERNAL and not was_deleted:
+        can_be_partial = inode.type == stat.S_IFREG or not (inode.map or inode.checksum)
+        if can_be_partial and not inode.flags & INTERNAL and not was_deleted:
             inode = inodes.edit(number)
             if inode.map:
                 root = self._mend_node(inode.map)
@@ -152,6 +184,14 @@ class Contents:
             model.losses.append((number, "{}"))
         model.removed.add(number)
         inodes.remove(number)
+
+    def _has_its_space(self, inode: Inode) -> bool:
+        """Whether the first block or slice that it points at is still nobody else's."""
+        if not inode.map:
+            block = inode.start // SLICES_PER_BLOCK
+            return self.slices.may_claim(inode) and not self._model.calls_free(block)
+        block = next((entry.block for entry in inode.map.entries if entry.block), 0)
+        return not (self._model.space.is_claimed(block) or self._model.calls_free(block))
 
     def _mend_node(self, node: MapNode) -> MapNode:
         if not node.height:

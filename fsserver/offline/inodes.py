@@ -13,7 +13,7 @@ from array import array
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fsserver.format.block import HEADER
 from fsserver.format.inode import INTERNAL, Inode, InodeBlock
@@ -36,6 +36,7 @@ class Summary:
     counts: dict[str, int]
     """What the block adds to its zone's table."""
     tag: int
+    latest_ns: int
 
 
 def kind_of(inode: Inode) -> int:
@@ -70,15 +71,17 @@ class InodeTable:
         """The blocks that a repair has to write."""
         self.xattrs: dict[int, int] = {}
         """For each inode that has extended attributes, their holder."""
-        self.latest_ns = 0
-        """The last change to any inode in a whole block."""
+
+    @property
+    def latest_ns(self) -> int:
+        """The last change to any inode in a whole block, as it was read."""
+        whole = self.summaries.keys() - self.unproved.keys()
+        return max((self.summaries[number].latest_ns for number in whole), default=0)
 
     def include(self, number: int, block: InodeBlock) -> None:
         self.summaries[number] = _summarise(block, array("I", [0]) * SLICES_PER_BLOCK)
         inodes = block.inodes()
         self.xattrs.update({inode.number: inode.xattrs for inode in inodes if inode.xattrs})
-        if number not in self.unproved:
-            self.latest_ns = max([self.latest_ns] + [inode.ctime_ns for inode in inodes])
 
     def exclude(self, number: int) -> None:
         for inode in self.block(number).inodes():
@@ -139,7 +142,8 @@ class InodeTable:
 
     def summarise_edits(self) -> None:
         for number, block in self.edited.items():
-            self.summaries[number] = _summarise(block, self.summaries[number].names)
+            old = self.summaries[number]
+            self.summaries[number] = replace(_summarise(block, old.names), latest_ns=old.latest_ns)
 
     def counts_by_zone(self) -> dict[int, Counter[str]]:
         """Of the blocks as they were read, strays apart."""
@@ -194,4 +198,5 @@ def _summarise(block: InodeBlock, names: "array[int]") -> Summary:
         "file_blocks": sum([inode.map.data_blocks for inode in files if inode.map]),
         "small_files": sum([1 for inode in files if inode.start]),
     }
-    return Summary(kinds, array("I", links), names, counts, tag_of(block))
+    latest_ns = max([inode.ctime_ns for inode in inodes], default=0)
+    return Summary(kinds, array("I", links), names, counts, tag_of(block), latest_ns)

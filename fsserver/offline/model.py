@@ -26,6 +26,7 @@ Progress = Callable[[str, int, int], None]
 Place = tuple[int, bytes]
 """A directory's inode, and a name in it."""
 
+MAY_BE_OLD = "it may be an older version of itself"
 MARKED_FREE = "it is in use, but marked free"
 CLOSED_DIRECTORY = stat.S_IFDIR | 0o700
 
@@ -36,6 +37,8 @@ class Doubts:
 
     groups: set[int] = field(default_factory=set)
     """Whose bitmaps are older versions."""
+    marked_free: dict[int, str] = field(default_factory=dict)
+    """The whole files that showed that, each with what it showed."""
     inode_blocks: dict[int, str] = field(default_factory=dict)
     leaves: dict[int, str] = field(default_factory=dict)
     sliced_blocks: set[int] = field(default_factory=set)

@@ -26,6 +26,7 @@ def take_names_away(model: Model) -> None:
             if (number := entry_inode(value)) in unfit and name not in directory.dropped:
                 directory.dropped.add(name)
                 model.old_places.setdefault(number, (directory.number, name))
+    model.suspects -= model.removed
     for number in model.suspects:
         model.inodes.set_names(number, 0)
 
@@ -126,7 +127,7 @@ class Rescue:
 
     def _parent_of(self, number: int, unnamed: list[int]) -> Directory | None:
         model, inodes = self._model, self._model.inodes
-        if not inodes.is_proved(number) or inodes.is_stray(number):
+        if not inodes.is_proved(number) or inodes.is_stray(number) or number in model.suspects:
             return None
         parent = inodes[number].parent_or_device
         is_lost = not inodes.is_proved(parent) and not inodes.kind(parent)

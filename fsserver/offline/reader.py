@@ -18,7 +18,7 @@ from protocol.units import SECTOR_BYTES
 B = TypeVar("B", bound=Block)
 ReadSectors = Callable[[int, int], bytes]
 SkipHoles = Callable[[range], Iterable[range]]
-"""Gives the parts of a range of blocks that may hold anything but zeros."""
+"""Gives the parts of a range of sectors that may hold anything but zeros."""
 
 _CACHED_BLOCKS = 1024
 _SCAN_BLOCKS = 256
@@ -41,7 +41,7 @@ class Reader:
         self._logged_in: dict[int, list[int]] = {}
         for number in replaced:
             self._logged_in.setdefault(number // superblock.group_blocks, []).append(number)
-        self._skip_holes: SkipHoles = skip_holes or (lambda blocks: [blocks])
+        self._skip_holes: SkipHoles = skip_holes or (lambda sectors: [sectors])
         self._decoded: OrderedDict[int, Block] = OrderedDict()
         self._scanned: dict[int, dict[bytes, list[int]]] = {}
 
@@ -76,7 +76,9 @@ class Reader:
         if group not in self._scanned:
             blocks = self.superblock.allocatable(group)
             kinds = {n: self._replaced[n][:4] for n in self._logged_in.get(group, [])}
-            for part in self._skip_holes(blocks):
+            size = SECTORS_PER_BLOCK
+            for sectors in self._skip_holes(range(blocks.start * size, blocks.stop * size)):
+                part = range(sectors.start // size, -(-sectors.stop // size))
                 for first in range(part.start, part.stop, _SCAN_BLOCKS):
                     raws = self.read_many(first, min(_SCAN_BLOCKS, part.stop - first))
                     kinds.update((n, raw[:4]) for n, raw in enumerate(raws, first))

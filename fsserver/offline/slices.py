@@ -4,6 +4,7 @@ A small file is whole if the checksum in its inode says so, whatever has become 
 block. A file from release 1.0.0 has no such checksum, and is only as good as the whole block.
 """
 
+import stat
 from zlib import crc32
 
 from fsserver.format.block import Damaged
@@ -16,7 +17,8 @@ from fsserver.format.slices import (
     slice_mask,
     slices_for,
 )
-from fsserver.offline.model import MARKED_FREE, Model
+from fsserver.format.xattrs import unpack_xattrs
+from fsserver.offline.model import MAY_BE_OLD, Model
 
 
 class Slices:
@@ -42,7 +44,7 @@ class Slices:
         if inode.checksum:
             cause = None if inode.vouches_for(block.read(first, inode.size)) else "wrong checksum"
         elif number in model.doubts.sliced_blocks:
-            cause = "it may be an older version of itself"
+            cause = MAY_BE_OLD
         else:
             cause = None if block.used & mask == mask else "slices in use are marked free"
             self._unchecked.add(number)
@@ -50,8 +52,17 @@ class Slices:
             if model.inodes.is_proved(inode.number) and not model.inodes.is_stray(inode.number):
                 self._lacking.add(number)
             raise Damaged(number, self._damaged[number].cause if number in self._damaged else cause)
-        if number not in self._claimed and model.calls_free(number):
-            raise Damaged(number, MARKED_FREE)
+        if inode.number in model.holders:
+            try:
+                unpack_xattrs(self.read(inode))
+            except ValueError as error:
+                raise Damaged(number, str(error)) from None
+
+    def may_claim(self, inode: Inode) -> bool:
+        number, first = divmod(inode.start, SLICES_PER_BLOCK)
+        if number in self._claimed:
+            return not self._claimed[number] & slice_mask(first, slices_for(inode.size))
+        return not self._model.space.is_claimed(number)
 
     def claim(self, inode: Inode) -> None:
         number, first = divmod(inode.start, SLICES_PER_BLOCK)
@@ -66,7 +77,8 @@ class Slices:
     def mend(self, inode: Inode) -> None:
         """Keep whatever bytes lie in its slices, or empty the file if there are none to keep."""
         try:
-            if any(data := self.read(inode)):
+            data = self.read(inode)
+            if all(data) if inode.type == stat.S_IFLNK else any(data):
                 self.claim(inode)
                 inode.checksum = crc32(data)
                 return

@@ -2,17 +2,17 @@
 
 A disk that drops a write leaves such a block, and no checksum shows it. It shows only where it
 disagrees with another block. The counts in the tables and the directories then say which of the two
-is wrong. If they cannot, both are doubted.
+is wrong. If they cannot, only the name in dispute goes.
 """
 
-from collections import defaultdict
-
 from fsserver.format.directory import entry_inode
+from fsserver.format.inode import INTERNAL
 from fsserver.format.slices import SLICES_PER_BLOCK
 from fsserver.offline.inodes import is_later
-from fsserver.offline.model import Model
+from fsserver.offline.model import MAY_BE_OLD, Model
 from fsserver.offline.trees import entries_in
 from fsserver.offline.walk import Clash, Walk
+from protocol.errors import printable
 
 
 def zones_that_add_up(model: Model) -> dict[int, bool | None]:
@@ -62,41 +62,66 @@ def doubt_bitmaps(model: Model, walk: Walk) -> None:
 
 def doubt_leaves_and_inodes(model: Model, walk: Walk) -> None:
     doubts, inodes = model.doubts, model.inodes
-    clashes = walk.clashes + _extra_names(model, walk.clashes)
+    clashes = walk.clashes + _extra_names(model)
     adds_up = zones_that_add_up(model) if clashes else {}
+    old_leaves, old_blocks = {}, {}
     for clash in clashes:
-        block = clash.inode // SLICES_PER_BLOCK
-        is_known = block in inodes.summaries
-        verdict = adds_up[block // model.superblock.zone_blocks] if is_known else True
-        cause = f"it may be an older version of itself; {clash.cause}"
-        if not verdict:
-            doubts.inode_blocks.setdefault(block, cause)
-        same_block = clash.directory.number // SLICES_PER_BLOCK == block
-        if verdict is not False or not (clash.directory.is_complete or same_block):
-            doubts.leaves.setdefault(clash.leaf, cause)
-    if not clashes:
+        block, directory = clash.inode // SLICES_PER_BLOCK, clash.directory
+        zone = block // model.superblock.zone_blocks
+        verdict = adds_up[zone] if block in inodes.summaries else None
+        count_is_wrong = not (directory.is_complete or directory.tree.damage)
+        cause = f"{MAY_BE_OLD}; {clash.cause}"
+        if verdict is False and (
+            not count_is_wrong or directory.number // SLICES_PER_BLOCK == block
+        ):
+            old_blocks[block] = cause
+        elif count_is_wrong or _is_too_young(model, clash) or (verdict and clash.is_for_another):
+            old_leaves[clash.leaf] = cause
+    doubts.leaves |= old_leaves
+    if not old_leaves:  # With those gone, the rest may agree.
+        doubts.inode_blocks |= old_blocks
+    for clash in clashes:
+        _settle_for_the_entry(model, clash)
+    if not old_leaves and not old_blocks:
         _doubt_short_directories(model)
 
 
-def _extra_names(model: Model, clashes: list[Clash]) -> list[Clash]:
-    """Where an inode has more names than links, the leaves that may be to blame."""
+def _is_too_young(model: Model, clash: Clash) -> bool:
+    """An inode that was made after a directory last changed cannot have a name in it."""
+    inodes, directory = model.inodes, clash.directory.number
+    if not (inodes.kind(clash.inode) and inodes.is_proved(directory)):
+        return False
+    return inodes[clash.inode].birthtime_ns > inodes[directory].ctime_ns
+
+
+def _settle_for_the_entry(model: Model, clash: Clash) -> None:
+    """With no block to blame, only this name goes. The inode may have been another's."""
+    inodes, number = model.inodes, clash.inode
+    shown = "{}/" + printable(clash.name)
+    model.problems.append((clash.directory.number, f"{shown}: {clash.cause}"))
+    is_there = inodes.kind(number) and not inodes.kind(number) & INTERNAL
+    if clash.name in clash.directory.dropped and (not is_there or inodes.names(number)):
+        model.losses.append((clash.directory.number, shown))
+    elif is_there:
+        model.suspects.add(number)
+    if inodes.kind(clash.directory.number) & INTERNAL:
+        clash.directory.dropped.add(clash.name)
+
+
+def _extra_names(model: Model) -> list[Clash]:
+    """Every entry for an inode that has more names than links."""
     inodes = model.inodes
     over = {n for n in inodes.miscounted() if inodes.is_proved(n) and not inodes.lacks_a_name(n)}
-    over = {number for number in over if not model.is_system(number)}
-    found = defaultdict(list)
+    clashes = []
     for directory in model.directories.values() if over else ():
         for leaf in directory.tree.leaves:
-            for _, value in entries_in(model.reader, leaf.block):
-                if (number := entry_inode(value)) in over:
+            for name, value in entries_in(model.reader, leaf.block):
+                if (number := entry_inode(value)) in over and name not in directory.dropped:
                     links = f"has {inodes.names(number)} links, not {inodes[number].links}"
-                    found[number].append(
-                        Clash(directory, leaf.block, number, f"inode {number} {links}")
+                    clashes.append(
+                        Clash(directory, leaf.block, name, number, f"inode {number} {links}")
                     )
-    blamed = {clash.leaf for clash in clashes}
-    extra = []
-    for naming in found.values():
-        extra += [clash for clash in naming if clash.leaf in blamed] or naming
-    return extra
+    return clashes
 
 
 def _doubt_short_directories(model: Model) -> None:
@@ -115,24 +140,36 @@ def _doubt_short_directories(model: Model) -> None:
         for directory in short:
             count = f"{directory.tree.entries} entries, not {directory.size}"
             for leaf in directory.tree.leaves:
-                model.doubts.leaves[leaf.block] = f"it may be an older version of itself; {count}"
+                model.doubts.leaves[leaf.block] = f"{MAY_BE_OLD}; {count}"
 
 
 def drop_freed_strays(model: Model) -> None:
     """Forget the stray inode blocks that can be shown to be free. The rest may hold lost files."""
     inodes, stored = model.inodes, model.stored
-    if not inodes.strays:
+    if not inodes.strays or model.was_interrupted:
         return
-    names_lost = names_may_be_lost(model)
+    names_lost, counts = names_may_be_lost(model), inodes.counts_by_zone()
     adds_up, old_tables = zones_that_add_up(model), zones_with_old_tables(model)
-    for number in sorted(inodes.strays):
-        zone = number // model.superblock.zone_blocks
-        if stored.tables[zone] and zone not in old_tables and not model.was_interrupted:
-            unlisted = stored.is_sound_at(number) and not stored.tags_as_inodes(number)
-            is_free = adds_up[zone] or (adds_up[zone] is None and unlisted)
-        else:
-            is_free = False
-        if is_free or not names_lost:
-            if number not in inodes.unproved:
-                model.space.release(number)
-            inodes.exclude(number)
+    tree_ns = max(inodes.summaries[n].latest_ns for n in inodes.summaries.keys() - inodes.strays)
+
+    def is_free(number: int) -> bool:
+        zone, group = (
+            number // model.superblock.zone_blocks,
+            number // model.superblock.group_blocks,
+        )
+        table, is_listed = stored.tables[zone], stored.tags_as_inodes(number)
+        if table and zone not in old_tables and adds_up[zone] is not None:
+            is_met = table.inodes <= counts[zone]["inodes"] and not (is_listed or names_lost)
+            return adds_up[zone] or is_met
+        if is_listed:
+            return False
+        if table and zone not in old_tables and stored.is_sound_at(number):
+            return True
+        # No directory misses a name. But the whole tree may have gone back, with its bookkeeping.
+        went_back = zone in old_tables and group not in stored.disputed
+        return not (names_lost or went_back or inodes.summaries[number].latest_ns > tree_ns)
+
+    for number in list(filter(is_free, inodes.strays)):
+        if number not in inodes.unproved:
+            model.space.release(number)
+        inodes.exclude(number)

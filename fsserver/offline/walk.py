@@ -13,7 +13,7 @@ from fsserver.format.directory import entry_inode, entry_type
 from fsserver.format.inode import INTERNAL, Inode, InodeBlock
 from fsserver.format.slices import SLICES_PER_BLOCK
 from fsserver.offline.inodes import kind_of, salvage
-from fsserver.offline.model import MARKED_FREE, Directory, Model
+from fsserver.offline.model import Directory, Model
 from fsserver.offline.trees import Tree, entries_in, read_tree
 from fsserver.storage.label import system_inodes
 from protocol.errors import printable
@@ -24,8 +24,11 @@ class Clash(NamedTuple):
 
     directory: Directory
     leaf: int
+    name: bytes
     inode: int
     cause: str
+    is_for_another: bool = False
+    """The slot is free, or holds another kind of inode."""
 
 
 class Walk:
@@ -34,7 +37,7 @@ class Walk:
         self._waiting: list[tuple[bool, bool, int, int, Tree]] = []
         self.clashes: list[Clash] = []
         self.contradicted: set[int] = set()
-        """The groups in which a whole inode block has names, and the bitmap does not list it."""
+        """The groups whose bitmaps leave out a block that the tree leads to."""
 
     def find_inode_blocks(self) -> None:
         model, stored = self._model, self._model.stored
@@ -79,14 +82,16 @@ class Walk:
     def take(self, directory: Directory, tree: Tree) -> None:
         """Claim these nodes for the directory, and count the names in them."""
         model = self._model
+        is_stray = model.inodes.is_stray(directory.number)
         for number in tree.blocks:
             model.space.claim(number)
+            if model.calls_free(number) and directory.is_complete and not is_stray:
+                self.contradicted.add(number // model.superblock.group_blocks)
         for damage in tree.damage:
             model.problems.append((directory.number, f"{{}}: {damage.strerror}"))
             model.space.last_resort.add(damage.block)
             model.loose_leaves.append((directory.number, damage.block))
         flag = model.inodes.kind(directory.number) & INTERNAL
-        is_stray = model.inodes.is_stray(directory.number)
         for leaf in tree.leaves:
             for name, value in entries_in(model.reader, leaf.block):
                 number, kind = entry_inode(value), entry_type(value) | flag
@@ -111,8 +116,6 @@ class Walk:
         model = self._model
         if model.space.is_claimed(node):
             return "it is used twice"
-        if model.calls_free(node):
-            return MARKED_FREE
         return model.doubts.leaves.get(node)
 
     def _load_system_block(self) -> None:
@@ -184,7 +187,8 @@ class Walk:
             if kind & INTERNAL:
                 model.old_places[number] = directory.number, name
         else:
-            self.clashes.append(Clash(directory, leaf, number, f"{printable(name)}: {cause}"))
+            is_for_another = inodes.kind(number) != kind
+            self.clashes.append(Clash(directory, leaf, name, number, cause, is_for_another))
 
     def rebuild(self, number: int, kind: int) -> Directory | None:
         """An empty directory in place of one whose inode is lost, if this one can be that."""

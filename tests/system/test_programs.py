@@ -93,7 +93,7 @@ def test_fsck_exits_as_fsck_8_does_and_writes_only_when_told_to(stack, tmp_path)
     stack.image.write_bytes(damaged)
     assert run("platterfs-fsck", stack.image).returncode == 0
     found = run("platterfs-fsck", stack.image, "--data")
-    assert found.returncode == 4 and found.stdout.startswith("/f: block")
+    assert found.returncode == 4 and "wrong: /f: block" in found.stdout
     assert stack.image.read_bytes() == damaged
     mended = run("platterfs-fsck", stack.image, "--repair")
     assert mended.returncode == 1 and "could not save: part of /f" in mended.stdout

@@ -70,7 +70,7 @@ BREAKAGES = {
     "second name for a directory": lambda txn, at: name(txn, at(b"/docs/empty"), at(b"/")),
     "wrong type": lambda txn, at: name(txn, at(b"/"), at(b"/fifo"), stat.S_IFREG),
     "not a file of this tree": lambda txn, at: inodes.free(txn, at(b"/fifo")),
-    "extra: inode": lambda txn, at: name(txn, at(b"/"), inodes.load(txn, at(b"/docs").xattrs)),
+    "is not a file of": lambda txn, at: name(txn, at(b"/"), inodes.load(txn, at(b"/docs").xattrs)),
     "nothing uses this internal": lambda txn, at: setattr(at(b"/docs"), "xattrs", 0),
     "attributes cannot be read": lambda txn, at: setattr(at(b"/7"), "xattrs", at(b"/soft").number),
     "has 1 links, not 0": lambda txn, at: inodes.set_links(txn, at(b"/soft"), 0),
