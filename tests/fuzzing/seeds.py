@@ -26,6 +26,7 @@ _ON_OWN_FILES = [
     fs.Unlink(b"diary"),
     fs.Close(1),
 ]
+_EDITS = [random.Random(seed).randbytes(4 + seed % 3 * 4) for seed in range(60)]
 
 SEEDS = {
     "disk_lines": [b"\r\n".join(_TEXT) + b"\n"],
@@ -42,5 +43,7 @@ SEEDS = {
     + [b"echo -e 'a\\n' >> \"b c\"", "ls -la ~/*.t?t\r\nfind . -name x".encode("utf-16")],
     "fs_protocol": [_bodies(request) for request, _ in RULES]
     + [_bodies(*_ON_OWN_FILES[first : first + 3]) for first in range(len(_ON_OWN_FILES))],
-    "on_disk": [random.Random(seed).randbytes(5 + seed % 3 * 5) for seed in range(60)],
+    "on_disk_decoders": _EDITS,
+    "on_disk_server": _EDITS,
+    "on_disk": _EDITS,
 }

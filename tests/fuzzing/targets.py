@@ -5,25 +5,20 @@ A refusal is an OSError. Any other exception, and any broken assertion, is a fin
 
 import asyncio
 import functools
-import io
-import stat
-import zlib
 from contextlib import suppress
 
 from client.script import ScriptDecoder
 from client.shell.language import parser
 from diskserver.dialects import text
-from fsserver.format.block import seal
-from fsserver.offline import fsck
 from fsserver.operations.table import OPERATIONS
-from fsserver.storage.disk import Disk
 from protocol import fs
 from protocol.errors import ProtocolError
 from protocol.framing import LENGTH, FrameReader
 from tests.diskserver.dialects.in_memory import GEOMETRY, converse
 from tests.diskserver.running import framed, packed, unpacked
 from tests.fsserver import specimen
-from tests.fsserver.rig import SMALL, Rig, check, problems
+from tests.fsserver.rig import SMALL, Rig
+from tests.fuzzing.on_disk import on_disk, on_disk_decoders, on_disk_server
 
 
 def _text_dialect(framing_class, data):
@@ -88,7 +83,7 @@ def shell_commands(data):
 
 @functools.cache
 def _specimen():
-    """A closed volume, and one that still has commits in its log."""
+    """A volume that still has a commit in its log."""
 
     async def make():
         rig = await specimen.build(SMALL)
@@ -96,7 +91,7 @@ def _specimen():
         await rig.put(b"/logged", b"only in the log")
         await rig(fs.Sync())
         rig.kill()
-        return rig.device.clone(), rig.store.superblock
+        return rig.device.clone()
 
     return asyncio.run(make())
 
@@ -105,7 +100,7 @@ def fs_protocol(data):
     """Requests, parted by 0xc1, run on a real volume as an ordinary user with open files."""
     requests = [_request(body) for body in data.split(b"\xc1")[:8]]
     if requests := [request for request in requests if type(request) in OPERATIONS]:
-        asyncio.run(_run_requests(_specimen()[0].clone(), requests))
+        asyncio.run(_run_requests(_specimen().clone(), requests))
 
 
 async def _run_requests(device, requests):
@@ -121,86 +116,13 @@ async def _run_requests(device, requests):
     await rig.finish()
 
 
-def on_disk(data):
-    """Each five bytes change one byte of some metadata block, whose checksum is then made right."""
-    original, superblock = _specimen()
-    device = original.clone()
-    kinds = (b"Plat", b"GTAB", b"BMAP", b"INOD", b"SLIC", b"DIRN", b"FMAP", b"LOGR")
-    last_commit = superblock.log_start(0)
-    numbers = [
-        number
-        for number, block in sorted(device.blocks.items())
-        if block[:4] in kinds and (block[:4] != b"LOGR" or number == last_commit)
-    ]
-    edits = io.BytesIO(data[:40])
-    while len(edit := edits.read(5)) == 5:
-        number = numbers[edit[0] % len(numbers)]
-        block = bytearray(device.blocks[number])
-        used = 8 + max(len(block[8 : 508 if block[:4] == b"Plat" else None].rstrip(b"\0")), 1)
-        block[8 + (int.from_bytes(edit[1:3]) >> edit[3] % 12) % (used - 8)] = edit[4]
-        device.poke(number, bytes(block))
-        _reseal(device, number, superblock.volume_id, original)
-    asyncio.run(_use_and_repair(device))
-
-
-def _reseal(device, number, volume_id, original):
-    block = device.blocks[number]
-    if block.startswith(b"Plat"):
-        device.poke(
-            number, block[:508] + zlib.crc32(block[:508]).to_bytes(4, "little") + block[512:]
-        )
-        return
-    count = original.blocks[number][36] if block.startswith(b"LOGR") else 1
-    whole = device.read_now(number * 8, count * 8)
-    device.poke(number, seal(block[:4], whole[8:], volume_id, number, len(whole))[:4096])
-
-
-async def _use_and_repair(device):
-    with suppress(OSError):
-        rig = await Rig.start(device.clone())
-        rig.peer.uid = 1
-        await _touch_everything(rig)
-        await rig.service.close()
-    try:
-        report = await check(device)
-    except OSError:
-        return  # No superblock is left, or it asks for a later release.
-    if report.problems:
-        await fsck.repair(Disk(device), report)
-    assert await problems(device) == []
-    rig = await Rig.start(device)
-    rig.peer.uid = 1
-    assert not [cause for cause in await _touch_everything(rig) if "is damaged" in cause]
-    await rig.finish()
-
-
-async def _touch_everything(rig):
-    """Read, change and remove each file. Returns the refusals."""
-    refusals, folders = [], [b"/"]
-
-    async def attempt(request):
-        try:
-            return await rig(request)
-        except OSError as error:
-            refusals.append(error.strerror)
-
-    for folder in folders:
-        page = await attempt(fs.List(folder, stat=True))
-        for name, _, kind, _ in (
-            page[0][::5] if page and len(page[0]) > 20 else page[0] if page else ()
-        ):
-            path = folder + name
-            if stat.S_ISDIR(kind) and len(folders) < 8:
-                folders.append(path + b"/")
-            await attempt(fs.Read(path, None, 0, 300_000))
-            await attempt(fs.Listxattr(path))
-            await attempt(fs.Insert(path, None, 5000, b"x" * 300))
-            await attempt(
-                fs.Rename(path, None, path + b"2") if folder != b"/" else fs.Readlink(path)
-            )
-            await attempt(fs.Unlink(path + b"2" * (folder != b"/")))
-    await attempt(fs.Replace(b"/new", None, b"n" * 9000, 0o644))
-    return refusals
-
-
-TARGETS = [disk_lines, disk_frames, disk_msgpack, shell_commands, fs_protocol, on_disk]
+TARGETS = [
+    disk_lines,
+    disk_frames,
+    disk_msgpack,
+    shell_commands,
+    fs_protocol,
+    on_disk_decoders,
+    on_disk_server,
+    on_disk,
+]
