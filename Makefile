@@ -30,7 +30,7 @@ fuzz: $(VENV)/.has-test $(VENV)/.has-fuzz
 	$(BIN)/python -m tests.long.fuzz $(ARGS)
 
 scale: $(VENV)/.has-test
-	$(PYTEST) -s tests/long/test_scale.py $(ARGS)
+	$(PYTEST) -s tests/long/test_scale.py tests/long/test_fsck_scale.py $(ARGS)
 
 conformance: $(VENV)/.has-test $(VENV)/.has-mount
 	$(PYTEST) -s tests/long/test_mount*.py $(ARGS)

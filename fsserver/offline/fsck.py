@@ -60,7 +60,7 @@ async def check(
     if logs.is_retired:
         logs = logs._replace(commits=0, blocks={}, lost_commits=0)
     model = survey_with(logs.blocks)
-    if logs.doubt and logs.blocks:
+    if logs.doubt and logs.blocks and not logs.is_current:
         without = survey_with({})
         mine, theirs = _unsoundness(model), _unsoundness(without)
         if theirs < mine or (theirs == mine and logs.damaged_markers):
@@ -76,10 +76,15 @@ async def check(
     return report
 
 
-def _unsoundness(model: Model) -> tuple[int, int, int]:
-    """Of two views of a volume that are equally sound, the later one is the better."""
-    harm = len(model.losses) + len(model.moved)
-    return harm, len(model.problems) + len(model.stored.problems), -model.inodes.latest_ns
+def _unsoundness(model: Model) -> tuple[int, ...]:
+    """The wrong view of a log mixes old blocks with new, or else is simply the earlier one.
+
+    Losses count only after that: an early, empty volume has nothing to lose.
+    """
+    doubts = model.doubts
+    out_of_date = len(doubts.leaves) + len(doubts.inode_blocks) + len(doubts.sliced_blocks)
+    problems = len(model.problems) + len(model.stored.problems)
+    return out_of_date, -model.inodes.latest_ns, len(model.losses) + len(model.moved), problems
 
 
 def _describe_label_and_logs(report: Report, label: Label, logs: Recovery, reader: Reader) -> None:

@@ -37,12 +37,13 @@ def rebuild_directories(model: Model) -> None:
         links = 2 + subdirectories[number] if model.inodes.names(number) else 0
         parent = model.places[number][0] if number in model.places else inode.parent_or_device
         parent = number if model.is_system(number) else parent
+        is_explained = directory.dropped or directory.added or directory.size is None
         for wrong, problem in (
             (tree.entries != inode.size, f"{{}}: {tree.entries} entries, not {inode.size}"),
             (links != inode.links, f"{{}}: it has {links} links, not {inode.links}"),
             (parent != inode.parent_or_device, "{}: its `..` is wrong"),
         ):
-            if wrong and not (directory.dropped or directory.added or number in model.old_places):
+            if wrong and not is_explained:
                 model.problems.append((number, problem))
         right = tree.entries, start, links, parent
         if (inode.size, inode.start, inode.links, inode.parent_or_device) != right:
