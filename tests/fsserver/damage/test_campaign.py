@@ -1,0 +1,31 @@
+"""The first 300 images of the campaign. `make soak` goes on to 20,000."""
+
+from tests.fsserver.damage import campaign
+from tests.fsserver.damage.harm import AIMS, KINDS
+
+IMAGES = 300
+OFTEN_ENOUGH = [
+    *(f"damage: {kind}" for kind in (*KINDS, "to a needed commit")),
+    *(f"aim: {aim}" for aim in AIMS),
+    "volume: closed",
+    "volume: crashed",
+    "volume: crashed in mid-checkpoint",
+    "volume: commits in several zones",
+    "volume: full",
+    "volume: of release 1",
+    "outcome: the server refused",
+    "outcome: the server started",
+    "outcome: requests that met damage",
+    "outcome: writes before repair worked",
+    "outcome: writes before repair were refused",
+    "outcome: tries at private files",
+    "outcome: fsck named losses",
+    "outcome: files were rescued",
+]
+
+
+def test_no_damage_gives_wrong_bytes_or_loses_a_spared_file():
+    tally = campaign.run(range(IMAGES))
+    assert not tally.failures, "\n".join(tally.failures.values())
+    assert [what for what in OFTEN_ENOUGH if tally.counts[what] < 10] == []
+    assert tally.counts["excused"] < IMAGES // 10
