@@ -10,7 +10,9 @@ from typing import TypeVar
 from fsserver.devices.device import is_bad_sector
 from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK, Block, Damaged
 from fsserver.format.directory import DirectoryNode
+from fsserver.format.filemap import MapNode
 from fsserver.format.inode import InodeBlock
+from fsserver.format.slices import SLICE_BYTES, SlicedBlock
 from fsserver.format.superblock import Superblock
 from protocol.errors import error_message
 from protocol.units import SECTOR_BYTES
@@ -22,6 +24,7 @@ SkipHoles = Callable[[range], Iterable[range]]
 
 _CACHED_BLOCKS = 1024
 _SCAN_BLOCKS = 256
+_ZEROS = bytes(BLOCK_BYTES)
 
 
 class Reader:
@@ -72,7 +75,7 @@ class Reader:
         return block
 
     def scan(self, group: int, kind: type[InodeBlock | DirectoryNode]) -> list[int]:
-        """The group's blocks that call themselves this kind. They may be damaged, or long freed."""
+        """The group's blocks that seem to be of this kind. They may be damaged, or long freed."""
         if group not in self._scanned:
             blocks = self.superblock.allocatable(group)
             kinds = {n: self._replaced[n][:4] for n in self._logged_in.get(group, [])}
@@ -81,7 +84,7 @@ class Reader:
                 part = range(sectors.start // size, -(-sectors.stop // size))
                 for first in range(part.start, part.stop, _SCAN_BLOCKS):
                     raws = self.read_many(first, min(_SCAN_BLOCKS, part.stop - first))
-                    kinds.update((n, raw[:4]) for n, raw in enumerate(raws, first))
+                    kinds.update((n, _kind_of(raw)) for n, raw in enumerate(raws, first))
             self._scanned[group] = {
                 wanted: sorted(n for n, found in kinds.items() if found == wanted)
                 for wanted in (InodeBlock.KIND, DirectoryNode.KIND)
@@ -101,3 +104,16 @@ class Reader:
         if (number := sector // SECTORS_PER_BLOCK) not in self._replaced:
             self.unreadable[number] = cause
         return bytes(SECTOR_BYTES)
+
+
+def _kind_of(raw: bytes) -> bytes:
+    """An inode block that has lost its header still has slices that begin as an inode does."""
+    if raw[:4] in (InodeBlock.KIND, DirectoryNode.KIND, SlicedBlock.KIND, MapNode.KIND):
+        return raw[:4]
+    if raw == _ZEROS or b"\0\0\0" not in raw:
+        return b""
+    types, links = raw[SLICE_BYTES + 1 :: SLICE_BYTES], raw[SLICE_BYTES + 12 :: SLICE_BYTES]
+    for slot, (its_type, its_links) in enumerate(zip(types, links, strict=True), 1):
+        if its_type and its_links and raw.startswith(bytes(3), slot * SLICE_BYTES + 5):  # Flags.
+            return InodeBlock.KIND
+    return b""

@@ -91,6 +91,18 @@ async def test_one_bad_sector_of_a_sliced_block_costs_only_its_files(release_1):
     assert len(after.items() & before.items()) == (0 if release_1 else 27)
 
 
+async def test_inodes_are_found_with_no_header_no_bitmap_and_no_directory():
+    rig, before = await with_files(80, b"/d")
+    block, leaf = (await inode_of(rig, b"/d/f0040")).block, (await inode_of(rig, b"/d")).start
+    device, superblock = await close(rig)
+    zero_sector(device, block, 0)
+    for number in (leaf, superblock.bitmap_block(0)):
+        device.poke(number, ZEROS)
+    _, rig = await repaired(device)
+    saved = set((await contents(rig)).values())
+    assert len(saved) == 77 and saved <= set(before.values())
+
+
 async def test_another_blocks_inodes_never_take_the_names_of_those_they_replace():
     rig, before = await with_files(91)
     one, other = [(await inode_of(rig, path)).block for path in (b"/f0030", b"/f0070")]
