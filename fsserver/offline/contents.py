@@ -35,13 +35,18 @@ class Contents:
         believed = sorted(inodes.summaries.keys() - inodes.strays - inodes.unproved.keys())
         self._check_all(believed, newest_first=model.doubts.newest_first)
         self._judge_bitmaps()
-        for number in inodes.unproved:
-            if not model.space.is_claimed(number):
-                model.space.claim(number)
-            elif number != model.superblock.allocatable(0).start:
-                model.doubts.not_inodes.add(number)
         self._check_all(sorted(inodes.strays - inodes.unproved.keys()), newest_first=True)
-        self._check_all(sorted(inodes.unproved), newest_first=True)
+        for blocks in (
+            inodes.unproved.keys() - inodes.strays,
+            inodes.unproved.keys() & inodes.strays,
+        ):
+            # Only now do these claim their own blocks, which may be a file's data after all.
+            for number in blocks:
+                if not model.space.is_claimed(number):
+                    model.space.claim(number)
+                elif number != model.superblock.root_inode // SLICES_PER_BLOCK:
+                    model.doubts.not_inodes.add(number)
+            self._check_all(sorted(blocks), newest_first=True)
         for number, damage in self._not_whole:
             self._save_what_is_left(inodes[number], damage)
         self.slices.finish()

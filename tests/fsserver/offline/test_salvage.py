@@ -103,6 +103,19 @@ async def test_inodes_are_found_with_no_header_no_bitmap_and_no_directory():
     assert len(saved) == 77 and saved <= set(before.values())
 
 
+async def test_a_file_that_holds_an_image_is_not_taken_for_inodes():
+    rig, _ = await with_files(40, b"/d")
+    inner, _ = await with_files(40)
+    image = b"".join(data for _, data in sorted((await close(inner))[0].blocks.items()))
+    await rig.put(b"/d/image", image)
+    before, leaf = await contents(rig), (await inode_of(rig, b"/d")).start
+    device, superblock = await close(rig)
+    for number in (leaf, superblock.bitmap_block(0)):
+        device.poke(number, ZEROS)
+    _, rig = await repaired(device)
+    assert sorted((await contents(rig)).values()) == sorted(before.values())
+
+
 async def test_another_blocks_inodes_never_take_the_names_of_those_they_replace():
     rig, before = await with_files(91)
     one, other = [(await inode_of(rig, path)).block for path in (b"/f0030", b"/f0070")]
