@@ -12,7 +12,7 @@ from itertools import repeat
 from typing import NamedTuple
 
 from fsserver.format.block import BLOCK_BYTES, HEADER, Damaged
-from fsserver.format.groups import GroupTable
+from fsserver.format.groups import TAG_INODES, Bitmap, GroupTable
 from fsserver.format.inode import Inode, InodeBlock
 from fsserver.format.log import COMMIT, Commit, Marker, commit_blocks
 from fsserver.format.superblock import Superblock
@@ -119,7 +119,9 @@ async def _judge(
     if home_is_newer:
         doubt = "the volume has changes that are newer than its log, so part of the log is lost"
         return found._replace(doubt=doubt, is_retired=not log_is_newer)
-    if found.damaged_markers and not log_is_newer:
+    if found.damaged_markers and (
+        not log_is_newer or await _any_inode_is_later(disk, superblock, known, found.latest_ns)
+    ):
         place = found.damaged_markers[0]
         return found._replace(
             doubt=f"the marker in block {place} is lost, and the log may be stale"
@@ -130,6 +132,38 @@ async def _judge(
         doubt = f"commit {found.commits} in the log is damaged, and {found.lost_commits} more"
         return found._replace(doubt=f"{doubt} depend on it", is_current=not is_overtaken)
     return found._replace(is_current=True)
+
+
+async def _any_inode_is_later(
+    disk: Disk, superblock: Superblock, logged: Mapping[int, bytes], marked_ns: int
+) -> bool:
+    """Whether any file on the volume has changed since all that the log and the markers know of.
+
+    A block that looks older at home may be one whose write the disk lost, so that alone does not
+    prove a log current. This reads every inode, and is only for when a marker is lost.
+    """
+
+    def latest_in(blocks: Mapping[int, bytes]) -> int:
+        times = [0]
+        for number, raw in blocks.items():
+            with suppress(Damaged):
+                block = InodeBlock.decode(raw, superblock.volume_id, number)
+                times += [inode.ctime_ns for inode in block.inodes() if inode.links]
+        return max(times)
+
+    known_ns = max(marked_ns, latest_in(logged))
+    for zone in range(superblock.zones):
+        bitmaps, _ = await disk.read_what_can_be(
+            map(superblock.bitmap_block, superblock.groups_of(zone))
+        )
+        for number, raw in bitmaps.items():
+            with suppress(Damaged):
+                tags = Bitmap.decode(raw, superblock.volume_id, number).tags
+                group = superblock.blocks_of(number // superblock.group_blocks)
+                tagged = [at for at, tag in zip(group, tags, strict=False) if tag & TAG_INODES]
+                if latest_in((await disk.read_what_can_be(tagged))[0]) > known_ns:
+                    return True
+    return False
 
 
 def _compare(

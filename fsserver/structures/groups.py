@@ -70,13 +70,17 @@ def read_bitmap(txn: Transaction, group: int) -> Bitmap:
     if damage := txn.store.lost_groups.get(group):
         raise Damaged(damage.block, damage.cause)
     zone, index = divmod(group, superblock.zone_groups)
-    if not txn.table(zone).flags[index] & GROUP_HAS_BITMAP:
+    table = txn.table(zone)
+    if not table.flags[index] & GROUP_HAS_BITMAP:
         return empty_bitmap(superblock, group)
     number = superblock.bitmap_block(group)
     try:
         bitmap = txn.read(number, Bitmap)
         if len(bitmap.tags) != len(superblock.blocks_of(group)):
             raise Damaged(number, "the bitmap is not the size of its group")
+        is_checked = number in txn.changed or bitmap.used.count(0) == table.free_blocks[index]
+        if not is_checked:  # One of the two is an older version of itself.
+            raise Damaged(number, "it disagrees with the group table")
     except Damaged as found:
         txn.store.lose_groups(range(group, group + 1), found)
         raise GroupLost from None

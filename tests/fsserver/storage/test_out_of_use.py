@@ -114,3 +114,16 @@ async def test_writers_who_wait_hear_of_a_full_host_and_a_dropped_file_is_freed_
     await rig(fs.Sync())
     assert await rig.figure("free_blocks") == free
     await rig.finish()
+
+
+async def test_an_older_bitmap_is_not_allowed_to_give_away_a_files_blocks():
+    rig = await Rig.start(TWO_ZONES)
+    number = rig.store.superblock.bitmap_block(0)
+    older = rig.device.blocks[number]
+    await rig.put(b"old", b"old" * 5000)
+    await rig(fs.DropCaches())
+    rig.device.poke(number, older)
+    await rig.put(b"new", b"new" * 5000)
+    await rig(fs.DropCaches())
+    assert (await rig.get(b"old"), await rig.get(b"new")) == (b"old" * 5000, b"new" * 5000)
+    await rig.service.close()

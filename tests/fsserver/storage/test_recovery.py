@@ -196,3 +196,24 @@ async def test_a_damaged_log_is_current_only_until_its_checkpoint_begins(has_gon
     found = await read_logs(Disk(rig.device), rig.store.superblock)
     assert found.doubt and (found.commits, found.lost_commits) == (1, 1)
     assert found.is_current != has_gone_home
+
+
+async def test_a_lost_write_at_home_does_not_prove_a_retired_epoch_current():
+    rig = await Rig.start(TWO_ZONES)
+    for number in range(40):
+        await rig.put(b"%d" % number, b"")
+    await rig(fs.DropCaches())
+    superblock = rig.store.superblock
+    first = (await rig(fs.Lookup(b"0"))).inode // 32
+    older = rig.device.blocks[first]
+    await rig(fs.Setattr(b"0", mode=0o666))
+    await commit_in(rig, 1)
+    await rig(fs.Setattr(b"39", mode=0o600))
+    await commit_in(rig, 0)
+    await rig.finish()
+    as_release_1_wrote_it(rig.device, superblock)
+    rig.device.poke(first, older)
+    for number in (superblock.marker_block(0), superblock.log_start(0)):
+        rig.device.poke(number, ZEROS)
+    with pytest.raises(OSError, match="may be stale"):
+        await Rig.start(rig.device)
