@@ -112,6 +112,8 @@ class Adoption:
         inodes = self._model.inodes
         if fragment.parent not in (0, directory.number):
             return False
+        if self._is_passwords(directory) and not self._names_users(fragment):
+            return False
         if fragment.flag not in (None, inodes.kind(directory.number) & INTERNAL):
             return False
         if directory.size is not None and inodes.is_proved(directory.number):
@@ -139,7 +141,7 @@ class Adoption:
         adopted = False
         for number, fragments in by_parent.items():
             directory = self._model.directories.get(number)
-            if directory and self._is_needy(directory):
+            if directory and self._is_needy(directory) and not self._is_passwords(directory):
                 sure = [fragment for fragment in fragments if fragment.is_in_use]
                 is_alone = directory.size is None and len(fragments) == 1
                 adopted |= self.adopt(directory, fragments if is_alone else sure)
@@ -168,11 +170,9 @@ class Adoption:
     def _by_elimination(self) -> bool:
         model = self._model
         needy = list(filter(self._is_needy, model.directories.values()))
-        passwords = model.directories[model.superblock.passwords_inode]
         only_for = defaultdict(list)
         for fragment in self.fragments.values():
-            may_have = (d for d in needy if d is not passwords or self._names_users(fragment))
-            fitting = list(islice((d for d in may_have if self._fits(fragment, d)), 2))
+            fitting = list(islice((d for d in needy if self._fits(fragment, d)), 2))
             if len(fitting) == 1:
                 only_for[fitting[0].number].append(fragment)
         adopted = False
@@ -180,6 +180,9 @@ class Adoption:
             directory = model.directories[number]
             adopted |= self.adopt(directory, self._proved(directory, fragments))
         return adopted
+
+    def _is_passwords(self, directory: Directory) -> bool:
+        return directory.number == self._model.superblock.passwords_inode
 
     def _names_users(self, fragment: Fragment) -> bool:
         entries = all_entries(self._model.reader, fragment.tree)
@@ -190,7 +193,7 @@ class Adoption:
         model = self._model
         fragments = [f for f in fragments if not overlap(directory.tree.leaves + f.tree.leaves)]
         in_use = [fragment for fragment in fragments if fragment.is_in_use]
-        if directory.number == model.superblock.passwords_inode:
+        if self._is_passwords(directory):
             return [fragment for fragment in in_use if fragment.flag]
         if directory.size is not None and model.inodes.is_proved(directory.number):
             missing = directory.size - directory.tree.entries

@@ -63,7 +63,8 @@ async def check(
     if logs.doubt and logs.blocks and not logs.is_current:
         without = survey_with({})
         mine, theirs = _unsoundness(model), _unsoundness(without)
-        if theirs < mine or (theirs == mine and logs.damaged_markers):
+        is_tie_for_home = theirs == mine and logs.damaged_markers
+        if theirs < mine or is_tie_for_home or _would_lose_inodes(model, without):
             model, logs = without, logs._replace(commits=0, blocks={})
 
     report = Report()
@@ -85,6 +86,17 @@ def _unsoundness(model: Model) -> tuple[int, ...]:
     out_of_date = len(doubts.leaves) + len(doubts.inode_blocks) + len(doubts.sliced_blocks)
     problems = len(model.problems) + len(model.stored.problems)
     return out_of_date, -model.inodes.latest_ns, len(model.losses) + len(model.moved), problems
+
+
+def _would_lose_inodes(replayed: Model, home: Model) -> bool:
+    """Whether the log would put an older inode block over one that is newer than all it has."""
+    logged = replayed.reader.replaced.keys()
+
+    def latest_ns(model: Model) -> int:
+        whole = (model.inodes.summaries.keys() & logged) - model.inodes.unproved.keys()
+        return max((model.inodes.summaries[number].latest_ns for number in whole), default=0)
+
+    return 0 < latest_ns(replayed) < latest_ns(home)
 
 
 def _describe_label_and_logs(report: Report, label: Label, logs: Recovery, reader: Reader) -> None:

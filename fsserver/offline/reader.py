@@ -40,7 +40,7 @@ class Reader:
         self.unreadable: dict[int, str] = {}
         """The blocks in which it has met a bad sector, each with the error."""
         self._read_sectors = read_sectors
-        self._replaced = replaced
+        self.replaced = replaced
         self._logged_in: dict[int, list[int]] = {}
         for number in replaced:
             self._logged_in.setdefault(number // superblock.group_blocks, []).append(number)
@@ -49,14 +49,14 @@ class Reader:
         self._scanned: dict[int, dict[bytes, list[int]]] = {}
 
     def read(self, number: int) -> bytes:
-        return self._replaced.get(number) or self.read_many(number, 1)[0]
+        return self.replaced.get(number) or self.read_many(number, 1)[0]
 
     def read_many(self, first: int, count: int) -> list[bytes]:
         if not 0 < first <= self.superblock.blocks - count:
             raise Damaged(first, "something points at it, outside the volume")
         data = self._read_around(first * SECTORS_PER_BLOCK, count * SECTORS_PER_BLOCK)
         return [
-            self._replaced.get(first + index) or data[at : at + BLOCK_BYTES]
+            self.replaced.get(first + index) or data[at : at + BLOCK_BYTES]
             for index, at in enumerate(range(0, len(data), BLOCK_BYTES))
         ]
 
@@ -78,7 +78,7 @@ class Reader:
         """The group's blocks that seem to be of this kind. They may be damaged, or long freed."""
         if group not in self._scanned:
             blocks = self.superblock.allocatable(group)
-            kinds = {n: self._replaced[n][:4] for n in self._logged_in.get(group, [])}
+            kinds = {n: self.replaced[n][:4] for n in self._logged_in.get(group, [])}
             size = SECTORS_PER_BLOCK
             for sectors in self._skip_holes(range(blocks.start * size, blocks.stop * size)):
                 part = range(sectors.start // size, -(-sectors.stop // size))
@@ -101,7 +101,7 @@ class Reader:
         if count > 1:
             half = count // 2
             return self._read_around(sector, half) + self._read_around(sector + half, count - half)
-        if (number := sector // SECTORS_PER_BLOCK) not in self._replaced:
+        if (number := sector // SECTORS_PER_BLOCK) not in self.replaced:
             self.unreadable[number] = cause
         return bytes(SECTOR_BYTES)
 

@@ -13,7 +13,7 @@ def settle_attributes(model: Model) -> None:
     """An inode whose attributes are gone forgets them, and a holder with no owner has no name."""
     inodes = model.inodes
     for owner, holder in list(inodes.xattrs.items()):
-        if not inodes.kind(holder):
+        if not inodes.kind(holder) or holder in model.suspects:
             model.problems.append((owner, "{}: its extended attributes cannot be read"))
             model.losses.append((owner, "the extended attributes of {}"))
             inodes.edit(owner).xattrs = 0

@@ -212,7 +212,7 @@ class Walk:
     def _disagreement(self, directory: Directory, number: int, kind: int) -> str | None:
         inodes = self._model.inodes
         found = inodes.kind(number)
-        if not found or (found ^ kind) & INTERNAL:
+        if not found or (found ^ kind) & INTERNAL or kind == stat.S_IFDIR | INTERNAL:
             return f"inode {number} is not a file of this tree"
         if found != kind:
             return "its entry has the wrong type"
