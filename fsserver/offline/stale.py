@@ -58,6 +58,17 @@ def doubt_bitmaps(model: Model, walk: Walk) -> None:
         doubts.scan_everywhere = True
         for zone in zones_with_old_tables(model):
             doubts.groups |= model.stored.bitmaps.keys() & superblock.groups_of(zone)
+    if not adds_up and not names_may_be_lost(model):
+        # A block of inodes that no directory misses, and the table does not count, has been freed.
+        counts = model.inodes.counts_by_zone()
+        for number, summary in model.inodes.summaries.items():
+            zone = number // superblock.zone_blocks
+            table, others = (
+                model.stored.tables[zone],
+                counts[zone]["inodes"] - summary.counts["inodes"],
+            )
+            if table and table.inodes == others and not any(summary.names):
+                doubts.groups.add(number // superblock.group_blocks)
 
 
 def doubt_leaves_and_inodes(model: Model, walk: Walk) -> None:
