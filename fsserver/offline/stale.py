@@ -78,6 +78,9 @@ def doubt_leaves_and_inodes(model: Model, walk: Walk) -> None:
     old_leaves, old_blocks = {}, {}
     for clash in clashes:
         block, directory = clash.inode // SLICES_PER_BLOCK, clash.directory
+        if not inodes.is_proved(directory.number):
+            old_leaves[clash.leaf] = f"{MAY_BE_OLD}; {clash.cause}"
+            continue  # Its inode may be a copy of another, and is no witness against a block.
         zone = block // model.superblock.zone_blocks
         verdict = adds_up[zone] if block in inodes.summaries else None
         count_is_wrong = not (directory.is_complete or directory.tree.damage)
