@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from fsserver.format.block import Damaged
 from fsserver.format.directory import entry_inode
 from fsserver.format.filemap import MapNode, Run
 from fsserver.format.inode import Inode, InodeBlock
@@ -49,7 +50,11 @@ def open_destination(path: Path) -> Iterator[int]:
     try:
         if os.listdir(folder):
             raise OSError(errno.ENOTEMPTY, "it is not empty; name a new directory", str(path))
-        os.fchmod(folder, 0o700)
+        try:
+            os.fchmod(folder, 0o700)
+        except OSError as error:
+            cause = f"it cannot be closed to other users ({error.strerror}); name a new directory"
+            raise OSError(error.errno, cause, str(path)) from None
         yield folder
     finally:
         os.close(folder)
@@ -62,6 +67,8 @@ class Extraction:
         self._result = Extracted()
         self._linked: set[int] = set()
         """Files with several names. Until the end each has one more, in the folder of links."""
+        self._trail: list[tuple[bytes, Inode, Iterator[Entry]]] = []
+        """From the root to the directory being filled: each one's name, inode and entries to do."""
 
     def run(self) -> Extracted:
         root = self._inode(self._plan.superblock.root_inode)
@@ -95,15 +102,15 @@ class Extraction:
     def _copy_tree(self, root: Inode) -> None:
         """Only the directory that is being filled is open, so depth costs no descriptors."""
         here = os.dup(self._top)
-        trail = [(b"", root, self._entries(root))]
+        trail = self._trail = [(b"", root, self._entries(root))]
         try:
             while trail:
                 name, value = next(trail[-1][2], (b"", 0))
                 if not name:
-                    _, directory, _ = trail.pop()
+                    name, directory, _ = trail.pop()
                     if trail:
                         done, here = here, os.open(b"..", _FOLDER, dir_fd=here)
-                        self._set_attributes(done, directory)
+                        self._set_attributes(done, directory, name)
                         os.close(done)
                     continue
                 inode = self._inode(entry_inode(value))
@@ -116,14 +123,16 @@ class Extraction:
                     else:
                         self._copy(inode, name, here)
                 except OSError as error:
-                    path = printable(b"/".join([*(step[0] for step in trail), name]))
-                    if error.errno not in _REFUSALS_OF_ONE_FILE:
-                        raise OSError(
-                            error.errno, f"cannot copy {path}: {error.strerror}"
-                        ) from None
-                    self._result.left_out.append(f"{path}: {error.strerror}")
+                    what = f"{self._path(name)}: {error.strerror}"
+                    if error.errno not in _REFUSALS_OF_ONE_FILE and not isinstance(error, Damaged):
+                        advice = "The copy is incomplete: extract again, to a new directory"
+                        raise OSError(error.errno, f"cannot copy {what}. {advice}") from None
+                    self._result.left_out.append(what)
         finally:
             os.close(here)
+
+    def _path(self, name: bytes) -> str:
+        return printable(b"/".join([*(step[0] for step in self._trail), name]))
 
     def _copy(self, inode: Inode, name: bytes, folder: int) -> None:
         is_suspect, kept = inode.number in self._plan.suspects, b"%d" % inode.number
@@ -161,17 +170,29 @@ class Extraction:
             except OSError:
                 os.unlink(name, dir_fd=folder)  # Part of a file must not pass for the whole.
                 raise
-            self._set_attributes(file.fileno(), inode)
+            self._set_attributes(file.fileno(), inode, name)
 
-    def _set_attributes(self, descriptor: int, inode: Inode) -> None:
+    def _set_attributes(self, descriptor: int, inode: Inode, name: bytes) -> None:
         """The copy has another owner, whose rights a set-uid bit would hand out."""
-        if inode.xattrs and (set_xattr := getattr(os, "setxattr", None)):
-            with suppress(OSError, ValueError):  # Not every host has them.
-                for key, value in unpack_xattrs(self._contents(self._inode(inode.xattrs))).items():
-                    if key.startswith(b"user."):
-                        set_xattr(descriptor, key, value)
+        for what in self._copy_xattrs(descriptor, inode) if inode.xattrs else ():
+            self._result.left_out.append(f"{self._path(name)}'s {what}")
         os.fchmod(descriptor, inode.mode & 0o1777)
         os.utime(descriptor, ns=(inode.atime_ns, inode.mtime_ns))
+
+    def _copy_xattrs(self, descriptor: int, inode: Inode) -> list[str]:
+        """Returns what it has left out. Many hosts allow less than a volume does, or none."""
+        try:
+            attributes = unpack_xattrs(self._contents(self._inode(inode.xattrs)))
+        except (Damaged, ValueError):
+            return ["attributes: they are damaged"]
+        left_out = []
+        for key, value in attributes.items():
+            try:
+                if key.startswith(b"user."):
+                    _set_xattr(descriptor, key, value)
+            except OSError as error:
+                left_out.append(f"attribute {printable(key)}: {error.strerror}")
+        return left_out
 
     def _inode(self, number: int) -> Inode:
         block, slot = divmod(number, SLICES_PER_BLOCK)
@@ -203,6 +224,12 @@ class Extraction:
                 yield from self._runs(self._reader.decode(entry.block, MapNode))
             else:
                 yield entry
+
+
+def _set_xattr(descriptor: int, key: bytes, value: bytes) -> None:
+    if not hasattr(os, "setxattr") or b"\0" in key:
+        raise OSError(errno.ENOTSUP, os.strerror(errno.ENOTSUP))
+    os.setxattr(descriptor, key, value)
 
 
 def _link(old: bytes, old_folder: int, new: bytes, new_folder: int) -> None:

@@ -4,17 +4,18 @@
 journal, while the superblock keeps servers away. So it can be cut short at any moment.
 """
 
+import asyncio
 import dataclasses
 import errno
 from collections.abc import Iterator, Mapping
 
 from fsserver.devices.device import is_bad_sector
-from fsserver.format.block import BLOCK_BYTES, HEADER
+from fsserver.format.block import BLOCK_BYTES, HEADER, Damaged
 from fsserver.format.directory import DirectoryNode
 from fsserver.format.groups import Bitmap, GroupTable
 from fsserver.format.inode import InodeBlock
 from fsserver.format.log import COMMIT, COMMIT_ENTRY, trim
-from fsserver.format.superblock import State, Superblock
+from fsserver.format.superblock import State, Superblock, copy_block
 from fsserver.offline.logs import last_logged
 from fsserver.offline.model import Model, Progress
 from fsserver.offline.reader import Reader, ReadSectors, SkipHoles
@@ -25,6 +26,7 @@ from fsserver.storage.journal import Journal
 from fsserver.storage.label import Label, read_label, write_label
 from fsserver.storage.recovery import Recovery, read_logs
 from protocol.errors import error_message
+from protocol.units import SECTOR_BYTES
 
 
 def _silently(stage: str, done: int, total: int) -> None:
@@ -32,10 +34,31 @@ def _silently(stage: str, done: int, total: int) -> None:
 
 
 async def find_label(disk: Disk) -> Label:
+    await _refuse_if_cut_short(disk)
     label = await read_label(disk)
     if label is None:
         raise OSError(errno.EINVAL, "it does not hold a PlatterFS volume")
     return label
+
+
+async def _refuse_if_cut_short(disk: Disk) -> None:
+    """As by a copy that ran out of room. What is left can be saved once the size is right."""
+    geometry = disk.device.geometry
+    if geometry.size_bytes < BLOCK_BYTES:
+        return
+    first, _ = await disk.read_what_can_be([0])
+    try:
+        superblock = Superblock.decode(first[0], 0)
+    except Damaged:
+        return
+    if superblock.blocks > copy_block(geometry):
+        size = superblock.cylinders * superblock.sectors * SECTOR_BYTES
+        raise OSError(
+            errno.EIO,
+            f"it is cut short: the volume was made on a {superblock.cylinders}x{superblock.sectors}"
+            f" disk of {size} bytes, and this has {geometry.size_bytes}. If there is no whole copy,"
+            f" fill it out with truncate -s {size} IMAGE, and then use --repair or --extract",
+        )
 
 
 async def check(
@@ -104,7 +127,7 @@ def _describe_label_and_logs(report: Report, label: Label, logs: Recovery, reade
         report.problems.append("a repair was interrupted")
     report.problems += [f"the superblock in block {number} is damaged" for number in label.damaged]
     if not label.is_certain:
-        report.advice.append(
+        report.notes.append(
             "The start of the disk has been written over. If another file system was made here"
             " on purpose, a repair destroys it."
         )
@@ -158,6 +181,8 @@ async def repair(disk: Disk, report: Report, *, progress: Progress = _silently) 
     assert plan
     if plan.shortfall:
         raise OSError(errno.ENOSPC, plan.why_it_does_not_fit())
+    # asyncio holds a Ctrl-C back until the task waits, and nothing on an image file ever does.
+    await asyncio.sleep(0)
     superblock = plan.superblock
     await _clear_bad_sectors(disk, plan.unreadable)
     await write_label(disk, dataclasses.replace(superblock, state=State.REPAIRING))

@@ -93,10 +93,10 @@ class Recorded(Layered):
                 data = data[self._file.write(data) :]
             host.sync_file(self._file.fileno())
         except OSError as error:
+            cause = f"cannot write the undo file: {error.strerror}"
+            advice = "The repair has stopped: run it again, with a new undo file on another disk"
             # Not EIO or ENOSPC, which the journal would take for news of the image.
-            raise OSError(
-                errno.ECANCELED, f"cannot write the undo file: {error.strerror}"
-            ) from None
+            raise OSError(errno.ECANCELED, f"{cause}. {advice}") from None
 
 
 async def undo(disk: Disk, path: Path) -> int:
