@@ -134,6 +134,8 @@ def _settle_geometry(
 ) -> Geometry:
     if not 0 < size_bytes <= MAX_DISK_BYTES or size_bytes % SECTOR_BYTES:
         cause = f"not a disk image: {size_bytes} bytes is not 1 to 2^35 whole sectors of 512"
+        if os.pread(fd, SECTOR_BYTES, 0).startswith(LABEL_MAGIC):
+            cause += ". It may be a copy that was cut short: truncate -s %512 IMAGE rounds it up"
         raise OSError(errno.EINVAL, cause, str(path))
     remembered = _recall(path, size_bytes)
     labelled = labelled_geometry(os.pread(fd, SECTOR_BYTES, 0))

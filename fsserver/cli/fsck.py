@@ -2,10 +2,13 @@
 
 import asyncio
 import errno
+import os
 import shlex
+import signal
 import sys
 import time
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -105,12 +108,28 @@ def command(**given: Any) -> int:
         raise click.UsageError(mistake)
     with open_image(options.image, writable=options.writes) as opened, ExitStack() as stack:
         try:
-            return asyncio.run(_Run(options, ImageFile(opened), stack).run())
-        except BrokenPipeError:
-            raise
+            status = asyncio.run(_Run(options, ImageFile(opened), stack).run())
+            print(end="", flush=True)
+            return status
+        except BrokenPipeError:  # Other programs exit with 1, which here would mean "repaired".
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return OPERATIONAL_ERROR
         except OSError as error:
             where = error.filename or str(options.image)
             raise OSError(error.errno, error.strerror or error_message(error), where) from None
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """asyncio holds a Ctrl-C back until the task waits, and a long read of an image never does."""
+    before = signal.getsignal(signal.SIGINT)
+    if callable(before):
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        if callable(before):
+            signal.signal(signal.SIGINT, before)
 
 
 class _ProgressLine:
@@ -174,13 +193,14 @@ class _Run:
         return status
 
     async def _check(self, read_data: bool) -> Report:
-        report = await check(
-            self._disk,
-            self._source.read_now,
-            read_data=read_data,
-            skip_holes=self._source.skip_holes,
-            progress=self._progress,
-        )
+        with _interruptible():
+            report = await check(
+                self._disk,
+                self._source.read_now,
+                read_data=read_data,
+                skip_holes=self._source.skip_holes,
+                progress=self._progress,
+            )
         self._progress.clear()
         return report
 
@@ -218,7 +238,8 @@ class _Run:
         report = await self._check(read_data=True)
         if not report.plan:
             raise OSError(errno.EINVAL, "a format was interrupted, so it holds no files")
-        copied = Extraction(report.plan, self._source.read_now, top, self._progress).run()
+        with _interruptible():
+            copied = Extraction(report.plan, self._source.read_now, top, self._progress).run()
         self._progress.clear()
         where = printable(str(path))
         report.advice.insert(0, f"Copied {copied.files} files to {where}.")
@@ -227,6 +248,7 @@ class _Run:
             report.advice.insert(
                 1, f"Of those, {copied.suspects} are suspect, and are in {folder}."
             )
+            report.advice.insert(2, "The paths above are those that --repair would give them.")
         report.losses += [f"the copy of {what}" for what in copied.left_out]
         self._tell(report, "", "NOT clean" if report.problems else "clean", is_done=True)
         return UNCORRECTED if report.problems else CLEAN

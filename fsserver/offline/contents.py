@@ -122,8 +122,8 @@ class Contents:
     def _extents(self, node: MapNode, seen: set[int]) -> Iterator[tuple[int, int]]:
         """The first block and the length of all that is below a node. It raises at any damage."""
         for entry in node.entries:
-            if not entry.block:
-                continue
+            if not entry.block and not node.height:
+                continue  # A hole. Only a leaf can have one.
             count = 1 if node.height else entry.data_blocks
             if entry.block in seen:
                 raise Damaged(entry.block, "it is used twice")

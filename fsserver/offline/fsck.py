@@ -4,7 +4,6 @@
 journal, while the superblock keeps servers away. So it can be cut short at any moment.
 """
 
-import asyncio
 import dataclasses
 import errno
 from collections.abc import Iterator, Mapping
@@ -181,8 +180,6 @@ async def repair(disk: Disk, report: Report, *, progress: Progress = _silently) 
     assert plan
     if plan.shortfall:
         raise OSError(errno.ENOSPC, plan.why_it_does_not_fit())
-    # asyncio holds a Ctrl-C back until the task waits, and nothing on an image file ever does.
-    await asyncio.sleep(0)
     superblock = plan.superblock
     await _clear_bad_sectors(disk, plan.unreadable)
     await write_label(disk, dataclasses.replace(superblock, state=State.REPAIRING))

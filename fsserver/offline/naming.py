@@ -96,6 +96,8 @@ class Rescue:
         model = self._model
         if model.inodes.is_proved(number) or number in model.old_places:
             return False
+        if number // SLICES_PER_BLOCK in model.doubts.inode_blocks:
+            return False  # The block is whole, and may have been doubted in error.
         directory = model.directories.get(number)
         return not directory.tree.leaves if directory else not model.inodes[number].size
 

@@ -50,7 +50,8 @@ async def read_label(disk: Disk) -> Label | None:
         return await _without_first(disk, first[0], unreadable.get(0), damage)
     if superblock.blocks > copy_block(geometry):
         made_on = f"{superblock.cylinders}x{superblock.sectors}"
-        raise OSError(errno.EIO, f"the volume was made on a {made_on} disk, and this is {geometry}")
+        cause = f"the volume was made on a {made_on} disk, and this is {geometry}"
+        raise OSError(errno.EIO, f"{cause}: if the image was cut short, run platterfs-fsck")
     number = superblock.blocks
     copy = (await disk.read_what_can_be([number]))[0][number]
     if copy == first[0]:

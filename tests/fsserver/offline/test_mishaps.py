@@ -5,6 +5,7 @@ import errno
 import os
 import re
 import signal
+import subprocess
 
 import pytest
 from click import Abort
@@ -16,8 +17,9 @@ from protocol import fs
 from tests.fsserver import specimen
 from tests.fsserver.faulty import ZEROS
 from tests.fsserver.offline.test_command import run, save
-from tests.fsserver.offline.volumes import close, inode_of
+from tests.fsserver.offline.volumes import close, inode_of, repaired
 from tests.fsserver.rig import check
+from tests.stack import program
 
 
 @pytest.fixture(scope="module")
@@ -155,3 +157,42 @@ def test_a_destination_that_is_another_users_is_named_as_the_cause(image, tmp_pa
     with pytest.raises(OSError, match="cannot be closed to other users") as refusal:
         run(image, "--extract", tmp_path / "out")
     assert refusal.value.filename == str(tmp_path / "out")
+
+
+def test_a_reader_that_goes_away_does_not_make_the_status_say_repaired(image):
+    read_end, write_end = os.pipe()
+    os.close(read_end)
+    with open(write_end) as nobody:
+        done = subprocess.run(
+            [program("platterfs-fsck"), image], stdout=nobody, stderr=subprocess.PIPE, timeout=60
+        )
+    assert (done.returncode, done.stderr) == (8, b"")
+
+
+def test_an_image_cut_in_mid_sector_is_told_how_to_go_on(image):
+    os.truncate(image, image.stat().st_size - 100)
+    with pytest.raises(OSError, match="cut short: truncate -s %512"):
+        run(image)
+
+
+async def test_an_inner_map_node_cannot_have_a_hole():
+    rig = await specimen.build()
+    inode = await inode_of(rig, b"/docs/tall")
+    device, _ = await close(rig, keep_log=False)
+    child = inode.map.entries[-1]
+    raw = device.blocks[inode.block]
+    device.poke(inode.block, raw.replace(child.pack(), child._replace(block=0).pack()))
+    _, rig = await repaired(device)
+    (name,) = (name for name in await rig.names(b"/lost+found") if name.endswith(b"tall"))
+    assert await rig.get(b"/lost+found/" + name)
+    await rig(fs.Unlink(b"/lost+found/" + name))
+    await rig.finish()
+
+
+async def test_the_blocks_that_a_repair_would_take_are_not_reported_as_problems():
+    rig = await specimen.build()
+    await rig.put(b"/victim", b"v" * 20_000)
+    first = (await inode_of(rig, b"/victim")).map.entries[0].block
+    device, _ = await close(rig, keep_log=False)
+    device.poke(first, ZEROS)
+    assert (await check(device)).problems == [f"/victim: block {first} is damaged (wrong checksum)"]
