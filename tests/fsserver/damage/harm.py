@@ -111,6 +111,10 @@ class Harm:
     def block(self, number):
         return self._blocks.get(number, ZEROS)
 
+    def holds(self, number, data):
+        """Whether a read of that block gives `data`."""
+        return self.block(number) == data and number not in blocks_of(self._bad)
+
     @cached_property
     def _changed(self):
         changed = set(self._bad)

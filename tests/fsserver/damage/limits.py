@@ -13,10 +13,11 @@ _MISLEADS = {"foreign", "outdated", "exposed", "intruded"}
 """What an older block can do to a file that it touches. Alone, it never excuses a loss."""
 
 
-def excuse(harm, finding, overwritten=frozenset(), *, is_repaired=False):
+def excuse(harm, finding, overwritten=frozenset(), *, is_repaired=False, dropped_log=False):
     """The limit that covers a finding, or None.
 
-    `overwritten` has the blocks of files that a server changed before the repair.
+    `overwritten` has the blocks of files that a server changed before the repair. `dropped_log`
+    says that the repair took the log for a stale one.
     """
     for number, raw in _older_blocks(harm):
         kind = raw[:4]
@@ -25,6 +26,12 @@ def excuse(harm, finding, overwritten=frozenset(), *, is_repaired=False):
         is_moved = is_repaired and finding.clause == "disturbed"
         if is_moved and finding.blocks & _in_dispute(harm, number, raw):
             return "a repair cannot tell which of two blocks is the older"
+        if (
+            dropped_log
+            and finding.clause == "lost"
+            and _only_in_the_log(harm, number, raw, finding)
+        ):
+            return "a lost marker, and an older block that contradicts the log"
         if overwritten and overwritten & _called_free(harm, number, raw) & _needs(harm, finding):
             return "older bitmap or table, and then writes"
     return None
@@ -56,6 +63,15 @@ def _in_dispute(harm, number, raw):
         return set()
     files = [file for file in _files(harm) if file.number in inodes]
     return {inode // 32 for inode in inodes}.union(*(f.blocks | f.entry_blocks for f in files))
+
+
+def _only_in_the_log(harm, number, raw, finding):
+    """The older block disputes one in the log, and the file needs one that is not whole at home."""
+    superblock, logged = harm.image.history.superblock, harm.image.logged_by(harm.whole_commits)
+    markers = set(map(superblock.marker_block, range(superblock.zones)))
+    not_home = {n for n, data in logged.items() if not harm.holds(n, data)}
+    disputed = _in_dispute(harm, number, raw)
+    return bool(markers & harm.blocks and disputed & logged.keys() and finding.blocks & not_home)
 
 
 def _entries(raw):

@@ -1,5 +1,7 @@
 """The first 300 images of the campaign. `make soak` goes on to 20,000."""
 
+import pytest
+
 from tests.fsserver.damage import campaign
 from tests.fsserver.damage.harm import AIMS, KINDS
 
@@ -29,3 +31,15 @@ def test_no_damage_gives_wrong_bytes_or_loses_a_spared_file():
     assert not tally.failures, "\n".join(tally.failures.values())
     assert [what for what in OFTEN_ENOUGH if tally.counts[what] < 10] == []
     assert tally.counts["excused"] < IMAGES // 10
+
+
+@pytest.mark.parametrize(
+    "image",
+    [
+        pytest.param(17125, id="an empty file in an inode block that is doubted in error"),
+        pytest.param(19850, id="the start of a retired log, with home gone back as well"),
+    ],
+)
+def test_rare_images_from_further_on(image):
+    tally = campaign.run([image])
+    assert not tally.failures, tally.failures[image]
