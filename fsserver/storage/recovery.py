@@ -129,8 +129,9 @@ async def _judge(
     if found.lost_commits:
         replaced = {number: raw for number, raw in home.items() if number in found.blocks}
         is_overtaken, _ = _compare(superblock, replaced, found.blocks, found.latest_ns)
-        # A block that is home as a later commit left it shows that a checkpoint had begun.
-        is_overtaken |= any(raw == known[n] != found.blocks[n] for n, raw in replaced.items())
+        if found.damaged_markers:
+            # A block that is home as a later commit left it shows that a checkpoint had begun.
+            is_overtaken |= any(raw == known[n] != found.blocks[n] for n, raw in replaced.items())
         doubt = f"commit {found.commits} in the log is damaged, and {found.lost_commits} more"
         return found._replace(doubt=f"{doubt} depend on it", is_current=not is_overtaken)
     return found._replace(is_current=True)
