@@ -4,7 +4,7 @@ import importlib
 import sys
 from typing import NoReturn
 
-from protocol.program import run
+from platterfs_shared.process.program import run
 
 SUBCOMMANDS = {
     "up": "client.embedded.cli",

@@ -8,7 +8,7 @@ from stat import S_ISDIR, S_ISREG
 from typing import BinaryIO
 
 from client.streams import CHUNK_BYTES, Hole, Piece
-from protocol.host import file_runs
+from platterfs_shared.host import file_runs
 
 _STAT_BLOCK_BYTES = 512
 

@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from protocol.host import wait_readable
+from platterfs_shared.host import wait_readable
 
 MAX_LINE_CHARACTERS = 16 << 20
 _READ_BYTES = 256 << 10

@@ -10,9 +10,9 @@ import uvloop
 
 from diskserver.drive.scheduler import POLICIES
 from diskserver.service.server import Settings, serve
+from platterfs_shared.process.heap import tune_heap
+from platterfs_shared.process.program import SETTINGS, Parsed, run, start_logging, version_option
 from protocol.disk import DEFAULT_PORT
-from protocol.heap import tune_heap
-from protocol.program import SETTINGS, Parsed, run, start_logging, version_option
 from protocol.units import Geometry, parse_delay_us, parse_geometry, parse_number
 
 _T = TypeVar("_T")

@@ -1,4 +1,4 @@
-"""What the programs agree on: messages, framing, errors, units and the image file.
+"""What crosses a wire between the programs: messages, frames, errors and links.
 
 The wire formats are public and stable. The Python names in this package are private.
 """

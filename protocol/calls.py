@@ -8,7 +8,7 @@ from collections.abc import Callable, Generator
 from typing import Any, Protocol
 
 from protocol.errors import ProtocolError, error_from_wire
-from protocol.framing import MAX_FRAME_BYTES, FrameReader, frame_parts
+from protocol.framing import MAX_FRAME_BYTES, FrameReader, Part, frame_parts
 from protocol.schema import WIRE_NAMES, Request
 
 
@@ -39,12 +39,14 @@ class Calls:
         self.peer = peer
         self.waiting: dict[int, Reply] = {}
         self.failure: str | None = None
+        self.on_notice: Callable[[Any], None] | None = None
+        """Called with [name, fields] when the other end says something unasked."""
         self._reader = FrameReader(requests=False)
         self._last_id = 0
 
     def begin(
         self, request: Request, reply: Reply, halt_on: bool | tuple[str, ...] = False
-    ) -> list[bytes]:
+    ) -> list[Part]:
         """The bytes to send. There are none if `reply` has failed already."""
         try:
             parts = self._frame(request, halt_on)
@@ -71,7 +73,7 @@ class Calls:
                 reply.set_exception(OSError(errno.ECONNRESET, self.failure))
                 reply.exception()  # A caller that stops at the first failure owes no more.
 
-    def _frame(self, request: Request, halt_on: bool | tuple[str, ...]) -> list[bytes]:
+    def _frame(self, request: Request, halt_on: bool | tuple[str, ...]) -> list[Part]:
         if self.failure is not None:
             raise OSError(errno.ECONNRESET, self.failure)
         self._last_id += 1
@@ -85,6 +87,10 @@ class Calls:
         return parts
 
     def _deliver(self, request_id: int, error: object, value: object) -> None:
+        if request_id == 0 and error is None:
+            if self.on_notice:
+                self.on_notice(value)
+            return
         if request_id == 0:  # The server's last word before it hangs up.
             self.fail(f"{self.peer} hung up: {value}")
             return

@@ -6,7 +6,7 @@ A ProtocolError means that the peer's bytes cannot be trusted, and the connectio
 
 import errno
 
-from protocol import host
+from platterfs_shared import host
 
 
 class ProtocolError(ConnectionError):

@@ -1,17 +1,19 @@
 """Frames: a 4-byte big-endian length, then one msgpack value. No I/O happens here.
 
 A request is [id, name, [fields...]]. Its reply is [id, nil, result] or [id, errno name, message].
+The id 0 is the server's own: with an errno it is hanging up, and with nil it sends a notice.
 """
 
 import operator
 import struct
 import threading
-from typing import Any, NoReturn, cast
+from typing import Any, NoReturn
 
 import msgpack
 
 from protocol.errors import ProtocolError, error_message, error_name
 from protocol.inbox import Inbox
+from protocol.schema import WIRE_NAMES, Request
 
 LENGTH = struct.Struct(">I")
 MAX_DATA_BYTES = 4 << 20
@@ -19,16 +21,22 @@ MAX_FRAME_BYTES = MAX_DATA_BYTES + (256 << 10)
 MAX_REQUEST_ITEMS = 4096
 """Array elements in one request, at all depths together."""
 
+Part = bytes | memoryview
+
 _BULK_BYTES = 16 << 10
 _BIN_32 = b"\xc6"
 _ARRAYS, _BYTES = (tuple, list), (bytes, memoryview)
 
 
-class _PerThread(threading.local):
-    """A Packer is costly to make, and keeps state while it works."""
+_per_thread = threading.local()
 
-    def __init__(self) -> None:
-        self.packer = msgpack.Packer(default=_plain_integer)
+
+def _packer() -> msgpack.Packer:
+    """A Packer is costly to make, and keeps state while it works, so each thread has its own."""
+    packer: msgpack.Packer | None = getattr(_per_thread, "packer", None)
+    if packer is None:
+        packer = _per_thread.packer = msgpack.Packer(default=_plain_integer)
+    return packer
 
 
 def _plain_integer(value: Any) -> int:
@@ -38,15 +46,12 @@ def _plain_integer(value: Any) -> int:
     return operator.index(value)
 
 
-_ours = _PerThread()
-
-
 def frame(message: object) -> bytes:
-    body = _ours.packer.pack(message)
+    body = _packer().pack(message)
     return LENGTH.pack(len(body)) + body
 
 
-def frame_parts(message: tuple[object, ...], data: object) -> list[bytes]:
+def frame_parts(message: tuple[object, ...], data: object) -> list[Part]:
     """The frame in parts, to be written together. Bulk data in it is not copied.
 
     `data` is the element that may hold some: bytes, or arrays that end in bytes.
@@ -55,20 +60,24 @@ def frame_parts(message: tuple[object, ...], data: object) -> list[bytes]:
         data = data[-1]
     if not isinstance(data, _BYTES) or len(data) < _BULK_BYTES:
         return [frame(message)]
-    parts: list[bytes] = []
+    parts: list[Part] = []
     _add_parts(message, parts)
     return [LENGTH.pack(sum(map(len, parts))), *parts]
 
 
-def _add_parts(value: Any, parts: list[bytes]) -> None:
+def _add_parts(value: Any, parts: list[Part]) -> None:
     if isinstance(value, _ARRAYS):
-        parts.append(_ours.packer.pack_array_header(len(value)))
+        parts.append(_packer().pack_array_header(len(value)))
         for element in value:
             _add_parts(element, parts)
     elif isinstance(value, _BYTES) and len(value) >= _BULK_BYTES:
-        parts += (_BIN_32 + LENGTH.pack(len(value)), cast(bytes, value))
+        parts += (_BIN_32 + LENGTH.pack(len(value)), value)
     else:
-        parts.append(_ours.packer.pack(value))
+        parts.append(_packer().pack(value))
+
+
+def notice_frame(notice: Request) -> bytes:
+    return frame((0, None, (WIRE_NAMES[type(notice)], notice)))
 
 
 def error_frame(request_id: int, error: OSError) -> bytes:
@@ -88,7 +97,9 @@ class FrameReader:
         self._length: int | None = None
         """Of the frame whose body is still arriving."""
         self._items_left = 0
-        self.feed = self._inbox.feed
+
+    def feed(self, data: bytes) -> None:
+        self._inbox.feed(data)
 
     def __len__(self) -> int:
         return self._inbox.size_bytes

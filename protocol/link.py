@@ -2,10 +2,12 @@
 
 import asyncio
 import socket
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any, cast
 
 from protocol.calls import Calls
+from protocol.framing import Part
 from protocol.schema import Request
 
 _JOIN_BYTES = 64 << 10
@@ -23,7 +25,7 @@ def widen_unix_socket(transport: asyncio.BaseTransport) -> None:
             connected.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, UNIX_BUFFER_BYTES)
 
 
-def write_parts(transport: asyncio.WriteTransport, parts: list[bytes]) -> None:
+def write_parts(transport: asyncio.WriteTransport, parts: Sequence[Part]) -> None:
     """Small parts are joined, since the loop sends one buffer at once but queues several."""
     if sum(map(len, parts)) <= _JOIN_BYTES:
         transport.write(b"".join(parts))
@@ -40,7 +42,7 @@ class Link(asyncio.Protocol):
         self._loop = asyncio.get_running_loop()
         self._transport: asyncio.Transport
         self._calls = Calls(peer)
-        self._outbox: list[bytes] = []
+        self._outbox: list[Part] = []
         self.closed = asyncio.Event()
 
     def send(
@@ -62,6 +64,10 @@ class Link(asyncio.Protocol):
         elif first:
             self._loop.call_soon(self._write_outbox)
         return future
+
+    def listen(self, on_notice: Callable[[Any], None]) -> None:
+        """Have each notice, which is a message that answers no request, passed to `on_notice`."""
+        self._calls.on_notice = on_notice
 
     def close(self) -> None:
         """Hang up. Requests that are still unanswered may or may not have run."""

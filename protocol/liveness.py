@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable
 
-from protocol import host
+from platterfs_shared import host
 
 KEEPALIVE_IDLE_S = 10
 KEEPALIVE_INTERVAL_S = 5

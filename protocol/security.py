@@ -10,7 +10,7 @@ import tempfile
 from pathlib import Path
 from typing import Literal, NoReturn
 
-from protocol import host
+from platterfs_shared import host
 
 CHALLENGE_BYTES = 32
 MAX_SECRET_BYTES = 4096

@@ -13,10 +13,10 @@ import uvloop
 
 from client.diskshell.commands import COMMANDS, Shell, ends_in_comment, execute
 from client.script import Line, ScriptReader, is_blank
+from platterfs_shared.process.program import EXIT_FAILED, SETTINGS, version_option
 from protocol import disklink
 from protocol.disk import DEFAULT_PORT
 from protocol.errors import error_message
-from protocol.program import EXIT_FAILED, SETTINGS, version_option
 from protocol.security import client_tls, read_secret
 from protocol.units import parse_address
 

@@ -12,10 +12,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from client.diskshell.load import MAX_REQUESTS, RandomLoad
+from platterfs_shared.display.hexdump import hexdump
 from protocol import disk
 from protocol.disklink import DiskLink
 from protocol.errors import printable
-from protocol.hexdump import hexdump
 from protocol.units import SECTOR_BYTES, parse_number
 
 YES = "Yes"

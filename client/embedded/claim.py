@@ -11,7 +11,7 @@ import fcntl
 import os
 from typing import BinaryIO, NamedTuple
 
-from protocol.host import MAX_SOCKET_PATH_BYTES
+from platterfs_shared.host import MAX_SOCKET_PATH_BYTES
 
 KEEPER_SOCKET = "keeper.sock"
 _FOLDER_PREFIX = "platterfs-"

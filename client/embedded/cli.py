@@ -9,7 +9,7 @@ import click
 from client.embedded.claim import try_claim
 from client.embedded.keeper import Keeper
 from client.embedded.options import stack_options, stack_settings
-from protocol.program import SETTINGS, version_option
+from platterfs_shared.process.program import SETTINGS, version_option
 
 
 @click.command(context_settings=SETTINGS)

@@ -15,9 +15,9 @@ from collections.abc import Callable
 from client.embedded.claim import KEEPER_SOCKET, Claim
 from client.embedded.options import StackSettings
 from client.embedded.servers import Servers
-from protocol import host
+from platterfs_shared import host
+from platterfs_shared.image import open_image
 from protocol.errors import error_message
-from protocol.image import open_image
 from protocol.units import Geometry
 
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)

@@ -15,7 +15,7 @@ from typing import Any, BinaryIO
 
 from client.embedded.claim import KEEPER_SOCKET, Claim, claimed_folder, last_line, try_claim
 from client.embedded.options import StackSettings
-from protocol import host
+from platterfs_shared import host
 from protocol.units import Geometry
 
 JOIN_TIMEOUT_S = 120

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self
 import click
 
 from client.connection import SOCKET_VARIABLE
-from protocol.program import Parsed
+from platterfs_shared.process.program import Parsed
 from protocol.units import Geometry, parse_delay_us, parse_geometry
 
 if TYPE_CHECKING:

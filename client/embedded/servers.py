@@ -16,8 +16,8 @@ from collections import deque
 
 from client.embedded.claim import Claim, last_line
 from client.embedded.lease import stack_environment
-from protocol import host
-from protocol.program import PARENT_VARIABLE
+from platterfs_shared import host
+from platterfs_shared.process.program import PARENT_VARIABLE
 
 MAX_FAILED_STARTS = 5
 """In a row, each ended by the server itself."""

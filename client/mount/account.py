@@ -9,7 +9,8 @@ from collections.abc import AsyncIterator
 
 from client.api import encode
 from client.connection import dial
-from protocol import fs, host
+from platterfs_shared import host
+from protocol import fs
 from protocol.link import Link
 from protocol.liveness import Watchdog
 

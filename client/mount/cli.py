@@ -9,10 +9,11 @@ import click
 import uvloop
 
 from client.embedded.options import Server, server_options
-from protocol import fs, host
+from platterfs_shared import host
+from platterfs_shared.process.heap import tune_heap
+from platterfs_shared.process.program import SETTINGS, start_logging, version_option
+from protocol import fs
 from protocol.errors import printable
-from protocol.heap import tune_heap
-from protocol.program import SETTINGS, start_logging, version_option
 
 _INSTALL = (
     "install libfuse 3 and its headers (on Debian: apt install fuse3 libfuse3-dev pkg-config gcc"

@@ -17,7 +17,7 @@ from typing import Any
 
 import pyfuse3
 
-from protocol.vigil import Vigil
+from platterfs_shared.process.polling import Poller
 
 MAX_WORKERS = 64
 """Requests under way at once. More wait in the kernel."""
@@ -35,7 +35,7 @@ class _Driver:
         self._finished: asyncio.Future[None] = self._loop.create_future()
         self._new_worker: Callable[[], _Worker]
         self._idle: list[_Worker] = []
-        self._vigil = Vigil()
+        self._poller = Poller()
         self._workers = 0
         self._device = -1
         self._listening = self._closing = False
@@ -98,7 +98,7 @@ class _Driver:
             if not self._finished.done():
                 self._finished.set_exception(error)
         else:
-            self._vigil.extend()
+            self._poller.extend()
             if awaited is None:
                 self._idle.append(worker)
             else:

@@ -17,10 +17,10 @@ from client.mount.files import Files
 from client.mount.inodes import TRANSFER_BYTES, Inodes
 from client.mount.operations import Operations
 from client.streams import to_stat
+from platterfs_shared.process.program import EXIT_FAILED
 from protocol import fs
 from protocol.errors import error_message, printable
 from protocol.link import Link
-from protocol.program import EXIT_FAILED
 
 log = logging.getLogger(__name__)
 

@@ -17,8 +17,8 @@ from client.shell.engine.answers import Answers
 from client.shell.engine.pipeline import Pipeline
 from client.shell.engine.session import Shell
 from client.shell.engine.sources import Script
+from platterfs_shared.image import open_image
 from protocol import fs
-from protocol.image import open_image
 
 CAPACITIES = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 5000, 10_000, 20_000)
 _ALWAYS_UP_TO = 5

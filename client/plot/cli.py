@@ -12,8 +12,8 @@ import click
 from client.plot.capacities import Point, measure
 from client.plot.traces import read_trace
 from client.shell.engine.pipeline import name_lines
+from platterfs_shared.process.program import SETTINGS, version_option
 from protocol.errors import printable
-from protocol.program import SETTINGS, version_option
 
 
 @click.command(context_settings=SETTINGS)

@@ -8,8 +8,8 @@ from matplotlib.ticker import MaxNLocator, NullLocator, PercentFormatter, StrMet
 
 from client.plot.capacities import Point
 from client.plot.traces import Trace
+from platterfs_shared.display.styles import clip, count
 from protocol.errors import printable
-from protocol.ink import clip, count
 
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
 """Okabe and Ito's, which people with any kind of colour vision can tell apart."""

@@ -13,10 +13,10 @@ from client.shell.engine.answers import Answers, Descriptor, JsonAnswers, Output
 from client.shell.engine.pipeline import Pipeline, name_lines
 from client.shell.engine.session import Shell
 from client.shell.engine.sources import STANDARD_INPUT, Script, Source, Typed, open_script
+from platterfs_shared.process.heap import tune_heap
+from platterfs_shared.process.program import EXIT_FAILED, SETTINGS, version_option
 from protocol import fs
 from protocol.errors import error_message
-from protocol.heap import tune_heap
-from protocol.program import EXIT_FAILED, SETTINGS, version_option
 
 _STANDARD_OUTPUT = 1
 _EPILOG = """\b

@@ -15,7 +15,7 @@ from diskserver.drive.platter import Platter
 from diskserver.drive.request import DiskRequest, Operation
 from diskserver.drive.scheduler import Scheduler
 from diskserver.drive.trace import Trace
-from protocol.image import Image
+from platterfs_shared.image import Image
 from protocol.units import SECTOR_BYTES
 
 _REQUESTS_PER_TURN = 128

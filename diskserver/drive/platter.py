@@ -9,8 +9,8 @@ import errno
 import mmap
 import os
 
-from protocol import host
-from protocol.image import Image
+from platterfs_shared import host
+from platterfs_shared.image import Image
 
 REGION_BYTES = 64 << 10
 """Host space is reserved in these units: small, so that scattered writes keep an image sparse."""

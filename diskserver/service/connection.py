@@ -14,6 +14,7 @@ from diskserver.drive.request import CHANGES, DiskRequest, Operation, Range
 from diskserver.service.host import LOGIN_TIMEOUT_S, MAX_CONNECTIONS, Host
 from protocol.disk import MAX_IN_FLIGHT, MAX_IN_FLIGHT_BYTES
 from protocol.errors import ProtocolError, error_message
+from protocol.framing import Part
 from protocol.link import write_parts
 from protocol.liveness import keep_alive
 from protocol.units import format_address
@@ -71,7 +72,7 @@ class Connection(asyncio.Protocol):
         self._open_session = open_session
         self._session: Session | None = None
         self._loop = asyncio.get_running_loop()
-        self._outbox: list[bytes] = []
+        self._outbox: list[Part] = []
         self._outbox_bytes = 0
         self._refusals = 0
         self._login_timer: asyncio.TimerHandle | None = None
@@ -96,7 +97,7 @@ class Connection(asyncio.Protocol):
         request = DiskRequest(operation, ranges, data, self.name, self._done, tag, size_bytes)
         self.host.drive.submit(request)
 
-    def send(self, data: bytes) -> None:
+    def send(self, data: Part) -> None:
         self._outbox.append(data)
         self._outbox_bytes += len(data)
         if self._outbox_bytes >= _SEND_BYTES:
@@ -227,7 +228,7 @@ class Connection(asyncio.Protocol):
         if self._session and not self._leaving:
             self._session.feed(data)
             self.pump()
-            self.host.vigil.extend(len(data))
+            self.host.poller.extend(len(data))
 
     def eof_received(self) -> bool:
         if self._session is None or self.transport.get_extra_info("sslcontext"):

@@ -9,7 +9,7 @@ import os
 from collections.abc import Callable
 
 from diskserver.drive.drive import Drive
-from protocol.vigil import Vigil
+from platterfs_shared.process.polling import Poller
 
 MAX_CONNECTIONS = 256
 LOGIN_TIMEOUT_S = 10
@@ -20,7 +20,7 @@ _log = logging.getLogger(__name__)
 class Host:
     def __init__(self, drive: Drive, secret: bytes | None, info_prefix: bytes) -> None:
         self.drive = drive
-        self.vigil = Vigil()
+        self.poller = Poller()
         self.secret = secret
         self.info_prefix = info_prefix
         """What comes before the geometry in the answer to `I`."""

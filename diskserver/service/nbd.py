@@ -5,8 +5,8 @@ from itertools import islice
 
 from diskserver.dialects.nbd import GREETING, Handshake, Request, Transmission
 from diskserver.service.connection import Connection, Session
+from platterfs_shared.host import file_runs
 from protocol import nbd
-from protocol.host import file_runs
 from protocol.inbox import Inbox
 
 MAX_STATUS_RUNS = 1024

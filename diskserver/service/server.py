@@ -23,10 +23,10 @@ from diskserver.service.host import LOGIN_TIMEOUT_S, Host
 from diskserver.service.native import NativeSession
 from diskserver.service.nbd import NbdSession
 from diskserver.service.text import TextSession
+from platterfs_shared.image import geometry_path, open_image
+from platterfs_shared.process.program import EXIT_FAILED
 from protocol.disk import PREAMBLE
 from protocol.errors import ProtocolError, error_message
-from protocol.image import geometry_path, open_image
-from protocol.program import EXIT_FAILED
 from protocol.security import read_secret, server_tls
 from protocol.units import Geometry, format_address
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from diskserver.dialects import text
 from diskserver.service.connection import Connection, Session
+from platterfs_shared.host import acknowledge_now
 from protocol.errors import ProtocolError, error_message
-from protocol.host import acknowledge_now
 from protocol.units import SECTOR_BYTES
 
 

@@ -24,14 +24,14 @@ from fsserver.offline.overlay import Overlay
 from fsserver.offline.report import Report, lines
 from fsserver.offline.undo import Recorded, create_undo_file, undo
 from fsserver.operations import accounts
-from fsserver.operations.volume import Volume
 from fsserver.storage.disk import Disk
 from fsserver.storage.guard import Guarded
 from fsserver.storage.store import Settings
-from protocol import program
+from fsserver.volume import Volume
+from platterfs_shared.image import open_image
+from platterfs_shared.process import program
 from protocol.errors import error_message, printable
 from protocol.fs import MAX_UID
-from protocol.image import open_image
 
 # As fsck(8) has them.
 CLEAN, CORRECTED, UNCORRECTED, OPERATIONAL_ERROR, USAGE_ERROR = 0, 1, 4, 8, 16

@@ -15,11 +15,11 @@ from fsserver.storage.journal import Journal
 from fsserver.storage.recovery import read_logs
 from fsserver.storage.store import Settings, Store
 from fsserver.views.sector import inspect_sector
-from protocol import program
+from platterfs_shared.display.sector import show_sector
+from platterfs_shared.display.styles import Styler
+from platterfs_shared.image import open_image
+from platterfs_shared.process import program
 from protocol.errors import error_message
-from protocol.image import open_image
-from protocol.ink import Ink
-from protocol.sectorview import show_sector
 from protocol.units import parse_number
 from protocol.views import View
 
@@ -40,7 +40,7 @@ def command(image: Path, cylinder: int, sector: int, as_json: bool) -> int:
         print(json.dumps({"ok": True, "result": view}))
     else:
         colour = sys.stdout.isatty() and not os.environ.get("NO_COLOR")
-        sys.stdout.buffer.write(show_sector(view, Ink(colour)).encode() + b"\n")
+        sys.stdout.buffer.write(show_sector(view, Styler(colour)).encode() + b"\n")
     return 0
 
 

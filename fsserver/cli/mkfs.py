@@ -12,13 +12,13 @@ from fsserver.format.block import BLOCK_BYTES
 from fsserver.format.superblock import Superblock
 from fsserver.offline.populate import populate
 from fsserver.operations import usage
-from fsserver.operations.volume import Volume
 from fsserver.storage.disk import Disk
 from fsserver.storage.guard import Guarded
 from fsserver.storage.store import Settings
-from protocol import program
+from fsserver.volume import Volume
+from platterfs_shared.image import Image, open_image
+from platterfs_shared.process import program
 from protocol.errors import error_message, printable
-from protocol.image import Image, open_image
 from protocol.units import Geometry, parse_geometry
 
 

@@ -15,13 +15,16 @@ from fsserver.devices.remote import RemoteDisk
 from fsserver.format.block import BLOCK_BYTES
 from fsserver.service.listener import claim_socket, serving
 from fsserver.service.state import Service
-from fsserver.storage.store import Settings
-from protocol import program
+from fsserver.storage.store import DEFAULT_CACHE_BYTES, Settings
+from platterfs_shared.process import compilation, program
+from platterfs_shared.process.heap import tune_heap
+from protocol import VERSION
 from protocol.disk import DEFAULT_PORT
 from protocol.errors import error_message
-from protocol.heap import tune_heap
 from protocol.security import client_tls, read_secret
 from protocol.units import parse_address, parse_nbd_url, parse_size
+
+_HOW_IT_RUNS = "compiled" if compilation.is_compiled() else "interpreted"
 
 log = logging.getLogger(__name__)
 
@@ -87,7 +90,7 @@ def _parse_cache_size(text: str) -> int:
     metavar="SECONDS",
     help="How long to wait for a lost disk to return.",
 )
-@program.version_option
+@click.version_option(VERSION, message=f"%(prog)s %(version)s ({_HOW_IT_RUNS})")
 def command(
     disk: str,
     socket_path: Path,
@@ -108,9 +111,13 @@ def command(
     except ValueError as error:
         raise click.BadParameter(str(error), param_hint="--disk") from None
     settings = Settings(
-        cache_size or Settings.cache_bytes, cache_blocks, write_through, allocator == "first-fit"
+        cache_size or DEFAULT_CACHE_BYTES, cache_blocks, write_through, allocator == "first-fit"
     )
     program.start_logging()
+    if cause := compilation.failure():
+        log.warning(
+            "running interpreted, and so more slowly: the install's compile failed: %s", cause
+        )
     tune_heap()
     return uvloop.run(_serve(connect, disk_timeout, settings, socket_path, socket_mode))
 

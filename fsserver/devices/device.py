@@ -5,9 +5,12 @@ the sectors written since the last one. Failures are OSErrors; a lost link is a 
 """
 
 import errno
+import logging
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
+from protocol.errors import error_message
 from protocol.units import Geometry
 
 Span = tuple[int, int]
@@ -16,6 +19,8 @@ Extent = tuple[int, bytes]
 """A first sector, and whole sectors of data."""
 
 COUNTERS = ("requests", "sectors_read", "sectors_written", "flushes", "seek_distance", "head")
+
+log = logging.getLogger(__name__)
 
 
 class DiskGone(OSError):
@@ -27,6 +32,17 @@ class DiskGone(OSError):
 
 def is_bad_sector(error: OSError) -> bool:
     return error.errno == errno.EIO and not isinstance(error, DiskGone)
+
+
+@contextmanager
+def passing_over_damage() -> Iterator[None]:
+    """For chores that a start can do without."""
+    try:
+        yield
+    except OSError as error:
+        if not is_bad_sector(error):
+            raise
+        log.warning("%s", error_message(error))
 
 
 class Device(ABC):

@@ -6,8 +6,8 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 
 from fsserver.devices.device import COUNTERS, Device, Extent, Span
-from protocol import host
-from protocol.image import Image
+from platterfs_shared import host
+from platterfs_shared.image import Image
 from protocol.units import SECTOR_BYTES
 
 

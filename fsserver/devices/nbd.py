@@ -12,11 +12,11 @@ from typing import Self
 
 from fsserver.devices.device import Device, Extent, Span
 from fsserver.devices.nbdlink import Export, NbdLink
-from fsserver.devices.pipeline import settle
+from fsserver.devices.pipeline import gather_all
+from platterfs_shared.image import nominal_geometry
 from protocol import nbd
 from protocol.disklink import unreachable
 from protocol.errors import ProtocolError
-from protocol.image import nominal_geometry
 from protocol.units import MAX_DISK_BYTES, SECTOR_BYTES, format_address
 
 SILENCE_S = 60.0
@@ -74,13 +74,13 @@ class NbdDisk(Device):
             raise
 
     async def read(self, spans: Sequence[Span]) -> list[bytes]:
-        return await settle(
+        return await gather_all(
             self._read(first * SECTOR_BYTES, (first + count) * SECTOR_BYTES)
             for first, count in spans
         )
 
     async def write(self, extents: Sequence[Extent]) -> None:
-        await settle(self._write(first * SECTOR_BYTES, data) for first, data in extents)
+        await gather_all(self._write(first * SECTOR_BYTES, data) for first, data in extents)
 
     async def flush(self) -> None:
         self._counters["flushes"] += 1
@@ -107,7 +107,7 @@ class NbdDisk(Device):
 
     async def _read(self, start: int, end: int) -> bytes:
         low, high = self._whole_blocks(start, end)
-        pieces = await settle(
+        pieces = await gather_all(
             self._command(nbd.READ, offset, min(self._command_bytes, high - offset))
             for offset in range(low, high, self._command_bytes)
         )
@@ -123,7 +123,7 @@ class NbdDisk(Device):
                 await self._write(low, old[: start - low] + data + old[end - low :])
             return
         view, step = memoryview(data), self._command_bytes
-        await settle(
+        await gather_all(
             self._command(nbd.WRITE, start + at, min(step, len(data) - at), view[at : at + step])
             for at in range(0, len(data), step)
         )
@@ -178,7 +178,7 @@ class NbdDisk(Device):
             for offset in range(start, end, COMMAND_BYTES)
         ]
         for index in range(0, len(pieces), WINDOW):
-            batch = await settle(self._read(*piece) for piece in pieces[index : index + WINDOW])
+            batch = await gather_all(self._read(*piece) for piece in pieces[index : index + WINDOW])
             if any(data != bytes(len(data)) for data in batch):
                 return False
         return True

@@ -7,7 +7,7 @@ from typing import TypeVar, cast
 _T = TypeVar("_T")
 
 
-async def settle(parts: Iterable[Awaitable[_T]]) -> list[_T]:
+async def gather_all(parts: Iterable[Awaitable[_T]]) -> list[_T]:
     """Start the parts in order and return their results, or raise the first failure.
 
     It waits for all of them even then, so that no write of a failed call lands later.

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
 from fsserver.devices.device import Device, Extent, Span
-from fsserver.devices.pipeline import settle
+from fsserver.devices.pipeline import gather_all
 from protocol import disk, disklink
 from protocol.schema import Request
 from protocol.units import SECTOR_BYTES
@@ -54,7 +54,7 @@ class RemoteDisk(Device):
 
     async def read(self, spans: Sequence[Span]) -> list[bytes]:
         batches = list(_batches([count for _, count in spans]))
-        replies = await settle(
+        replies = await gather_all(
             self._call(disk.Read(tuple((spans[at][0] + skip, count) for at, skip, count in batch)))
             for batch in batches
         )
@@ -72,7 +72,7 @@ class RemoteDisk(Device):
 
         # Rounding up lets the server see, and refuse, a part of a sector.
         batches = _batches([-(-len(data) // SECTOR_BYTES) for _, data in extents])
-        await settle(
+        await gather_all(
             self._call(disk.Write(tuple(cut(*piece) for piece in batch))) for batch in batches
         )
 

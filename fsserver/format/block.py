@@ -4,42 +4,16 @@ A checksum is seeded by the volume's id and the block's own number, so a block o
 or one that landed in the wrong place, fails like a damaged one.
 """
 
-import errno
 import struct
-from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 from zlib import crc32
 
+from fsserver.format.errors import Damaged
+from fsserver.format.layout import Layout
 from protocol.units import SECTOR_BYTES
 
 BLOCK_BYTES = 4096
 SECTORS_PER_BLOCK = BLOCK_BYTES // SECTOR_BYTES
-
-
-class Damaged(OSError):
-    """What was read from the disk is not what was written."""
-
-    def __init__(self, block: int, cause: str) -> None:
-        super().__init__(errno.EIO, f"block {block} is damaged ({cause})")
-        self.block, self.cause = block, cause
-
-
-class Field(NamedTuple):
-    name: str
-    offset: int
-    codec: struct.Struct
-
-
-class Layout(struct.Struct):
-    """A little-endian record with named fields, given as struct codes."""
-
-    def __init__(self, **codes: str) -> None:
-        super().__init__("<" + "".join(codes.values()))
-        self.fields: list[Field] = []
-        offset = 0
-        for name, code in codes.items():
-            self.fields.append(Field(name, offset, struct.Struct("<" + code)))
-            offset += self.fields[-1].codec.size
 
 
 HEADER = Layout(kind="4s", checksum="I")
@@ -72,22 +46,24 @@ def unseal(kind: bytes, raw: bytes, volume_id: bytes, number: int) -> bytes:
     return body
 
 
-class Block(ABC):
+class Block:
     """A decoded metadata block. Once shared it is never changed: a transaction edits a copy."""
 
-    __slots__ = ()
-    KIND: ClassVar[bytes]
+    KIND: ClassVar[bytes] = b""
 
     @classmethod
-    @abstractmethod
     def unpack(cls, body: bytes, number: int) -> Self:
         """Decode a body. A ValueError or struct.error says which rule it breaks."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def pack(self) -> bytes: ...
+    def pack(self) -> bytes:
+        raise NotImplementedError
 
-    @abstractmethod
-    def copy(self) -> Self: ...
+    def copy(self) -> Self:
+        raise NotImplementedError
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Block) and self.KIND == other.KIND and self.pack() == other.pack()
 
     def memory_bytes(self) -> int:
         """About what the decoded form costs, which is what the cache is bounded by."""

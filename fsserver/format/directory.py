@@ -6,10 +6,10 @@ up to the next entry's; the first name there is empty.
 """
 
 import struct
-from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
-from fsserver.format.block import BODY_BYTES, Block, Layout
+from fsserver.format.block import BODY_BYTES, Block
+from fsserver.format.layout import Layout
 from protocol.fs import MAX_NAME_BYTES
 
 MAX_HEIGHT = 16
@@ -34,13 +34,16 @@ def entry_type(value: int) -> int:
     return (value & ~_INODE_MASK) >> _TYPE_SHIFT
 
 
-@dataclass(slots=True)
 class DirectoryNode(Block):
-    KIND = b"DIRN"
-    height: int
-    names: list[bytes]
-    values: list[int]
-    packed_bytes: int
+    KIND: ClassVar[bytes] = b"DIRN"
+
+    def __init__(
+        self, height: int, names: list[bytes], values: list[int], packed_bytes: int
+    ) -> None:
+        self.height = height
+        self.names = names
+        self.values = values
+        self.packed_bytes = packed_bytes
 
     @classmethod
     def of(cls, height: int, names: list[bytes], values: list[int]) -> Self:

@@ -5,10 +5,10 @@ follows. The root lies in the inode.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
-from fsserver.format.block import BLOCK_BYTES, BODY_BYTES, Block, Layout, blocks_for
+from fsserver.format.block import BLOCK_BYTES, BODY_BYTES, Block, blocks_for
+from fsserver.format.layout import Layout
 
 MAX_RUN_BLOCKS = 128
 MAX_HEIGHT = 8
@@ -67,12 +67,13 @@ def packed_bytes(entries: Sequence[Run | Child]) -> int:
     return sum([entry.packed_bytes for entry in entries])
 
 
-@dataclass(slots=True)
 class MapNode(Block):
-    KIND = b"FMAP"
-    height: int
-    entries: list[Any]
-    """Runs at height 0, and Children above. The list is replaced, never changed."""
+    KIND: ClassVar[bytes] = b"FMAP"
+
+    def __init__(self, height: int, entries: list[Any]) -> None:
+        self.height = height
+        self.entries = entries
+        """Runs at height 0, and Children above. The list is replaced, never changed."""
 
     @property
     def length(self) -> int:

@@ -5,12 +5,12 @@ is left in it. The table sums the tags up, so that finding room never scans the 
 """
 
 from array import array
-from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 from bitarray import bitarray
 
-from fsserver.format.block import Block, Layout
+from fsserver.format.block import Block
+from fsserver.format.layout import Layout
 
 MAX_GROUP_BLOCKS = 3584
 MAX_ZONE_GROUPS = 1000
@@ -44,11 +44,12 @@ TABLE_ENTRY = Layout(free_blocks="H", slice_room="B", flags="B")
 COUNTS = [field.name for field in TABLE.fields[2:]]
 
 
-@dataclass(slots=True)
 class Bitmap(Block):
-    KIND = b"BMAP"
-    used: bitarray
-    tags: bytearray
+    KIND: ClassVar[bytes] = b"BMAP"
+
+    def __init__(self, used: bitarray, tags: bytearray) -> None:
+        self.used = used
+        self.tags = tags
 
     @classmethod
     def empty(cls, blocks: int, fixed_blocks: int) -> Self:
@@ -70,25 +71,26 @@ class Bitmap(Block):
         return type(self)(self.used.copy(), self.tags.copy())
 
 
-@dataclass(slots=True)
 class GroupTable(Block):
     """The counts cover the inodes and sliced blocks that lie in this zone."""
 
-    KIND = b"GTAB"
-    free_blocks: "array[int]"
-    slice_room: bytearray
-    """For each group, at least the longest run of free slices in it."""
-    flags: bytearray
-    total_free: int
-    """The sum of `free_blocks`. It is not stored."""
-    next_generation: int
-    inodes: int = 0
-    files: int = 0
-    small_files: int = 0
-    file_bytes: int = 0
-    file_blocks: int = 0
-    sliced_blocks: int = 0
-    used_slices: int = 0
+    KIND: ClassVar[bytes] = b"GTAB"
+
+    def __init__(
+        self, free_blocks: "array[int]", slice_room: bytearray, flags: bytearray, total_free: int,
+        next_generation: int, inodes: int = 0, files: int = 0, small_files: int = 0,
+        file_bytes: int = 0, file_blocks: int = 0, sliced_blocks: int = 0, used_slices: int = 0,
+    ) -> None:  # fmt: skip
+        self.free_blocks = free_blocks
+        self.slice_room = slice_room
+        """For each group, at least the longest run of free slices in it."""
+        self.flags = flags
+        self.total_free = total_free
+        """The sum of `free_blocks`. It is not stored."""
+        self.next_generation = next_generation
+        self.inodes, self.files, self.small_files = inodes, files, small_files
+        self.file_bytes, self.file_blocks = file_bytes, file_blocks
+        self.sliced_blocks, self.used_slices = sliced_blocks, used_slices
 
     @classmethod
     def empty(cls, free_blocks: list[int], next_generation: int) -> Self:

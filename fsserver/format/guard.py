@@ -2,7 +2,9 @@
 
 from typing import NamedTuple, Self
 
-from fsserver.format.block import Damaged, Layout, seal, unseal
+from fsserver.format.block import seal, unseal
+from fsserver.format.errors import Damaged
+from fsserver.format.layout import Layout
 from fsserver.format.superblock import GUARD_BLOCK
 from protocol.units import SECTOR_BYTES
 

@@ -2,11 +2,12 @@
 
 import stat
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 from zlib import crc32
 
-from fsserver.format.block import Block, Layout
+from fsserver.format.block import Block
 from fsserver.format.filemap import MapNode
+from fsserver.format.layout import Layout
 from fsserver.format.slices import (
     MAX_SLICED_BYTES,
     SLICE_BYTES,
@@ -154,8 +155,7 @@ class Inode:
 class InodeBlock(Block):
     """Laid out like a sliced block: a header slice, then 31 slots."""
 
-    __slots__ = ("_private", "slots", "used")
-    KIND = b"INOD"
+    KIND: ClassVar[bytes] = b"INOD"
 
     def __init__(self, used: int = 1, slots: list[Inode | None] | None = None) -> None:
         self.used = used

@@ -8,16 +8,9 @@ import struct
 from collections.abc import Mapping
 from typing import NamedTuple, Self
 
-from fsserver.format.block import (
-    BLOCK_BYTES,
-    HEADER,
-    SECTORS_PER_BLOCK,
-    Damaged,
-    Layout,
-    blocks_for,
-    seal,
-    unseal,
-)
+from fsserver.format.block import BLOCK_BYTES, HEADER, SECTORS_PER_BLOCK, blocks_for, seal, unseal
+from fsserver.format.errors import Damaged
+from fsserver.format.layout import Layout
 from protocol.units import SECTOR_BYTES
 
 MARKER_KIND = b"MARK"

@@ -3,10 +3,10 @@
 A slice's address is its block's number times 32, plus its index. Free slices hold zeros.
 """
 
-from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
-from fsserver.format.block import BLOCK_BYTES, HEADER, Block, Layout
+from fsserver.format.block import BLOCK_BYTES, HEADER, Block
+from fsserver.format.layout import Layout
 
 SLICE_BYTES = 128
 SLICES_PER_BLOCK = BLOCK_BYTES // SLICE_BYTES
@@ -31,12 +31,13 @@ def unpack_used(body: bytes) -> int:
     return used
 
 
-@dataclass(slots=True)
 class SlicedBlock(Block):
-    KIND = b"SLIC"
-    used: int
-    data: bytearray
-    """Slices 1 to 31."""
+    KIND: ClassVar[bytes] = b"SLIC"
+
+    def __init__(self, used: int, data: bytearray) -> None:
+        self.used = used
+        self.data = data
+        """Slices 1 to 31."""
 
     @classmethod
     def empty(cls) -> Self:

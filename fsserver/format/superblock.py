@@ -17,16 +17,20 @@ from functools import cached_property
 from typing import Self
 from zlib import crc32
 
-from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK, Damaged, Layout
-from fsserver.format.groups import MAX_GROUP_BLOCKS, MAX_ZONE_GROUPS
+from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK
+from fsserver.format.errors import Damaged, NewerFormat
+from fsserver.format.groups import MAX_GROUP_BLOCKS, MAX_ZONE_GROUPS, Bitmap
+from fsserver.format.layout import Layout
 from fsserver.format.slices import SLICES_PER_BLOCK
+from platterfs_shared.image import LABEL_MAGIC, nominal_geometry
 from protocol.errors import printable
-from protocol.image import LABEL_MAGIC, nominal_geometry
 from protocol.units import MAX_DISK_BYTES, SECTOR_BYTES, Geometry
 
 FORMAT_VERSION = 1
 MIN_DISK_BYTES = 256 << 10
 GUARD_BLOCK = 1
+KNOWN_FEATURES: tuple[bytes, ...] = ()
+"""The names in `incompatible` that this release understands."""
 
 _USUAL_ZONES = 16
 _MIN_ZONE_BLOCKS = 1280
@@ -56,13 +60,6 @@ class State(IntEnum):
     READY = 1
     FORMATTING = 2
     REPAIRING = 3
-
-
-class NewerFormat(OSError):
-    """The volume needs a later release. Nothing may write to it."""
-
-    def __init__(self, need: str) -> None:
-        super().__init__(errno.ENOTSUP, f"the volume needs {need}: upgrade PlatterFS to open it")
 
 
 @dataclass(frozen=True)
@@ -120,11 +117,15 @@ class Superblock:
             raise NewerFormat(f"format version {version}, and this release has {FORMAT_VERSION}")
         fields[-3:] = [text.rstrip(b"\0") for text in fields[-3:]]
         found = cls(*fields)
-        if found.incompatible:
-            raise NewerFormat(f"the feature {printable(found.incompatible)}")
+        if unknown := [name for name in found.features if name not in KNOWN_FEATURES]:
+            raise NewerFormat(f"the feature {printable(b','.join(unknown))}")
         if version < 1 or not found._is_possible():
             raise Damaged(number, "it describes an impossible volume")
         return found
+
+    @property
+    def features(self) -> list[bytes]:
+        return self.incompatible.split(b",") if self.incompatible else []
 
     def _is_possible(self) -> bool:
         return (
@@ -180,6 +181,10 @@ class Superblock:
         """The last of the group's fixed blocks. All after it can be allocated."""
         zone, index = divmod(group, self.zone_groups)
         return group * self.group_blocks if index else self.table_block(zone) + 1
+
+    def empty_bitmap(self, group: int) -> Bitmap:
+        blocks = len(self.blocks_of(group))
+        return Bitmap.empty(blocks, blocks - len(self.allocatable(group)))
 
     def allocatable(self, group: int) -> range:
         return range(self.bitmap_block(group) + 1, self.blocks_of(group).stop)

@@ -1,6 +1,6 @@
 """A file's extended attributes, packed one after another as the contents of an internal inode."""
 
-from fsserver.format.block import Layout
+from fsserver.format.layout import Layout
 
 XATTR = Layout(name_bytes="B", value_bytes="I")
 """Followed by the name and the value."""

@@ -6,7 +6,7 @@ table does not disagree with it, and the checker has found nothing else against 
 
 from collections.abc import Container, Iterator
 
-from fsserver.format.block import Damaged
+from fsserver.format.errors import Damaged
 from fsserver.format.groups import GROUP_HAS_BITMAP, TAG_INODES, Bitmap, GroupTable
 from fsserver.offline.reader import Reader
 

@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from zlib import crc32
 
-from fsserver.format.block import Damaged
+from fsserver.format.errors import Damaged
 from fsserver.format.filemap import Child, MapNode, Run
 from fsserver.format.inode import INTERNAL, Inode
 from fsserver.format.slices import SLICES_PER_BLOCK

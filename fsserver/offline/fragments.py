@@ -15,8 +15,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 
-from fsserver.format.block import Damaged
 from fsserver.format.directory import DirectoryNode, entry_inode, entry_type
+from fsserver.format.errors import Damaged
 from fsserver.format.filemap import MapNode
 from fsserver.format.inode import INTERNAL, Inode, InodeBlock
 from fsserver.format.slices import SLICES_PER_BLOCK, SlicedBlock

@@ -9,8 +9,8 @@ from collections import defaultdict
 from contextlib import suppress
 from itertools import count
 
-from fsserver.format.block import Damaged
 from fsserver.format.directory import DirectoryNode, entry_inode, entry_type, entry_value
+from fsserver.format.errors import Damaged
 from fsserver.format.inode import INTERNAL
 from fsserver.format.slices import SLICES_PER_BLOCK
 from fsserver.offline.model import CLOSED_DIRECTORY, Directory, Model

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from fsserver.operations.session import OpenFiles, Session
-from fsserver.operations.volume import Volume
+from fsserver.volume import Volume
 from protocol import fs
 from protocol.framing import MAX_DATA_BYTES
 from protocol.schema import Request

@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
 from fsserver.devices.device import is_bad_sector
-from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK, Block, Damaged
+from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK, Block
 from fsserver.format.directory import DirectoryNode
+from fsserver.format.errors import Damaged
 from fsserver.format.filemap import MapNode
 from fsserver.format.inode import InodeBlock
 from fsserver.format.slices import SLICE_BYTES, SlicedBlock

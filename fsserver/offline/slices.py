@@ -7,7 +7,7 @@ block. A file from release 1.0.0 has no such checksum, and is only as good as th
 import stat
 from zlib import crc32
 
-from fsserver.format.block import Damaged
+from fsserver.format.errors import Damaged
 from fsserver.format.groups import TAG_SLICED
 from fsserver.format.inode import Inode
 from fsserver.format.slices import (

@@ -6,7 +6,8 @@ At the end it is set beside the disk's bitmaps and tables, and replaces those th
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 
-from fsserver.format.block import Block, Damaged
+from fsserver.format.block import Block
+from fsserver.format.errors import Damaged
 from fsserver.format.groups import (
     COUNTS,
     GROUP_HAS_BITMAP,
@@ -20,7 +21,6 @@ from fsserver.format.groups import (
 )
 from fsserver.format.superblock import Superblock
 from fsserver.offline.bookkeeping import Bookkeeping
-from fsserver.storage.label import empty_bitmap
 
 
 class Space:
@@ -95,7 +95,7 @@ class Space:
             if right == found:
                 continue
             if group not in stored.lost:
-                empty = empty_bitmap(superblock, group)
+                empty = superblock.empty_bitmap(group)
                 if not found and right == empty:
                     del self._bitmaps[group]
                     continue
@@ -112,7 +112,7 @@ class Space:
 
     def _bitmap(self, group: int) -> Bitmap:
         if group not in self._bitmaps:
-            self._bitmaps[group] = empty_bitmap(self._superblock, group)
+            self._bitmaps[group] = self._superblock.empty_bitmap(group)
         return self._bitmaps[group]
 
     def _free_blocks(self) -> Iterator[int]:

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
-from fsserver.format.block import Damaged
 from fsserver.format.directory import ENTRY_OVERHEAD, NODE_ROOM, DirectoryNode, entry_inode
+from fsserver.format.errors import Damaged
 from fsserver.offline.reader import Reader
 
 Entry = tuple[bytes, int]

@@ -20,10 +20,12 @@ from typing import BinaryIO
 from zlib import crc32
 
 from fsserver.devices.device import Device, Extent, Layered
-from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK, Damaged, Layout
+from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK
+from fsserver.format.errors import Damaged
+from fsserver.format.layout import Layout
 from fsserver.format.superblock import State, Superblock
 from fsserver.storage.disk import Disk
-from protocol import host
+from platterfs_shared import host
 from protocol.errors import printable
 from protocol.units import SECTOR_BYTES
 

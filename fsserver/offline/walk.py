@@ -8,8 +8,8 @@ import heapq
 import stat
 from typing import NamedTuple
 
-from fsserver.format.block import Damaged
 from fsserver.format.directory import entry_inode, entry_type
+from fsserver.format.errors import Damaged
 from fsserver.format.inode import INTERNAL, Inode, InodeBlock
 from fsserver.format.slices import SLICES_PER_BLOCK
 from fsserver.offline.inodes import kind_of, salvage

@@ -45,8 +45,8 @@ def modify(
 ) -> Inode:
     """The inode of a file whose bytes from `start` to `end` are about to change or move."""
     pins.note_change(txn, session, inode, start, end)
-    inode = inodes.edit(txn, inode)
-    inode.mtime_ns = inode.ctime_ns = txn.now_ns
+    inode = inodes.touch(txn, inode)
+    inode.mtime_ns = txn.now_ns
     if session.uid != fs.SUPERUSER:
         inode.mode = access.without_privileges(inode.mode)
     return inode
@@ -79,18 +79,11 @@ def set_level(txn: Transaction, session: Session, request: fs.SetLevel) -> None:
     _set_mode(txn, session, inode, inode.mode & 0o6700 | levels[request.level])
 
 
-def change(txn: Transaction, inode: Inode) -> Inode:
-    """The inode of a file whose attributes are about to change."""
-    inode = inodes.edit(txn, inode)
-    inode.ctime_ns = txn.now_ns
-    return inode
-
-
 def _set_mode(txn: Transaction, session: Session, inode: Inode, permissions: int) -> Inode:
     access.require_owner(session, inode)
     if inode.type == stat.S_IFLNK:
         raise OSError(errno.ENOTSUP, "a symbolic link has no mode of its own")
-    inode = change(txn, inode)
+    inode = inodes.touch(txn, inode)
     inode.mode = inode.type | access.grantable(session, permissions, inode.gid)
     return inode
 
@@ -101,7 +94,7 @@ def _set_owner(
     access.require_owner(session, inode)
     if uid not in (None, inode.uid) or gid not in (None, inode.gid, session.uid):
         access.require_superuser(session, "give a file away")
-    inode = change(txn, inode)
+    inode = inodes.touch(txn, inode)
     inode.uid = inode.uid if uid is None else uid
     inode.gid = inode.gid if gid is None else gid
     if not inode.is_directory:
@@ -117,7 +110,7 @@ def _set_times(txn: Transaction, session: Session, inode: Inode, request: fs.Set
         access.require_owner(session, inode)
     elif not access.owns(session, inode):
         paths.require_access(session, inode, request.path, request.at, access.WRITE)
-    inode = change(txn, inode)
+    inode = inodes.touch(txn, inode)
     if atime is not None:
         inode.atime_ns = txn.now_ns if atime is True else atime
     if mtime is not None:

@@ -33,13 +33,13 @@ def goal_in(directory: Inode) -> int:
 
 def attach(txn: Transaction, directory: Inode, name: bytes, inode: Inode) -> None:
     """Enter an inode under a free name. Its own link count is the caller's affair."""
-    directory = _touch(txn, directory)
+    directory = _modify(txn, directory)
     directories.insert(txn, directory, name, entry_value(inode.number, inode.type))
     _adopt(txn, directory, inode)
 
 
 def detach(txn: Transaction, directory: Inode, name: bytes, inode: Inode) -> None:
-    directory = _touch(txn, directory)
+    directory = _modify(txn, directory)
     directories.remove(txn, directory, name)
     if directory.block <= inode.block < directory.goal:
         directory.goal = inode.block  # New files fill the gaps that old ones leave.
@@ -47,7 +47,7 @@ def detach(txn: Transaction, directory: Inode, name: bytes, inode: Inode) -> Non
 
 
 def substitute(txn: Transaction, directory: Inode, name: bytes, old: Inode, new: Inode) -> None:
-    directory = _touch(txn, directory)
+    directory = _modify(txn, directory)
     directories.repoint(txn, directory, name, entry_value(new.number, new.type))
     _disown(directory, old)
     _adopt(txn, directory, new)
@@ -55,8 +55,7 @@ def substitute(txn: Transaction, directory: Inode, name: bytes, old: Inode, new:
 
 def drop_link(txn: Transaction, open_files: OpenFiles, inode: Inode) -> None:
     """One of the inode's names is gone. With the last, so is the inode, unless it is open."""
-    inode = inodes.edit(txn, inode)
-    inode.ctime_ns = txn.now_ns
+    inode = inodes.touch(txn, inode)
     if inode.links > 1 and not inode.is_directory:
         inode.links -= 1
     elif inode.number in open_files.handles:
@@ -66,15 +65,14 @@ def drop_link(txn: Transaction, open_files: OpenFiles, inode: Inode) -> None:
         orphans.dispose(txn, inode)
 
 
-def _touch(txn: Transaction, directory: Inode) -> Inode:
-    directory = inodes.edit(txn, directory)
-    directory.mtime_ns = directory.ctime_ns = txn.now_ns
+def _modify(txn: Transaction, directory: Inode) -> Inode:
+    directory = inodes.touch(txn, directory)
+    directory.mtime_ns = txn.now_ns
     return directory
 
 
 def _adopt(txn: Transaction, directory: Inode, inode: Inode) -> None:
-    inode = inodes.edit(txn, inode)
-    inode.ctime_ns = txn.now_ns
+    inode = inodes.touch(txn, inode)
     if inode.is_directory:
         inode.parent_or_device = directory.number
         directory.links += 1

@@ -101,7 +101,7 @@ def write(txn: Transaction, session: Session, request: fs.Write) -> int:
         if own := pins.pin_of(session, request.path, request.at):
             pins.advance(txn, own, offset, end)
         inode = modify(txn, session, inode, offset, end)
-        txn.streamed = offset == inode.size and not txn.store.cache.could_keep(offset)
+        txn.streamed = offset == inode.size and not txn.could_cache(offset)
         contents.write(txn, inode, offset, request.data)
     return inode.size
 

@@ -4,8 +4,8 @@ import errno
 import stat
 from contextlib import suppress
 
-from fsserver.format.block import Damaged
 from fsserver.format.directory import entry_inode, entry_type
+from fsserver.format.errors import Damaged
 from fsserver.format.inode import FILE_TYPES, Inode
 from fsserver.operations import access, entries, paths, pins
 from fsserver.operations.attributes import describe

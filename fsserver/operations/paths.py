@@ -4,8 +4,8 @@ import errno
 import stat
 from typing import NamedTuple
 
-from fsserver.format.block import Damaged
 from fsserver.format.directory import entry_inode
+from fsserver.format.errors import Damaged
 from fsserver.format.inode import Inode
 from fsserver.operations import access
 from fsserver.operations.session import Session

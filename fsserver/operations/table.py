@@ -42,10 +42,9 @@ OPERATIONS: dict[type[Request], Callable[[Transaction, Session, Any], Any]] = {
 _MAX_SHOWN_BYTES = 300
 
 
-def perform(session: Session, request: Request, txn: Transaction) -> tuple[Any, Transaction]:
-    """The request's result, and the transaction, which says what is left to do."""
+def perform(session: Session, request: Request, txn: Transaction) -> Any:
     access.require_login(session)
-    return OPERATIONS[type(request)](txn, session, request), txn
+    return OPERATIONS[type(request)](txn, session, request)
 
 
 def naming(request: Request, error: OSError) -> OSError:

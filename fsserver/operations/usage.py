@@ -4,19 +4,19 @@ from fsserver.format.block import BLOCK_BYTES
 from fsserver.format.groups import COUNTS
 from fsserver.format.slices import SLICES_PER_BLOCK
 from fsserver.operations.session import Session
-from fsserver.storage.transaction import StillFreeing, Transaction
+from fsserver.storage.transaction import Transaction
 from fsserver.structures import allocator, groups
 from protocol import fs
 
 
 def statfs(txn: Transaction, session: Session, request: fs.Statfs) -> fs.Usage:
-    _wait_for_freeing(txn)
+    txn.check_freeing_is_done()
     free, available = groups.free_blocks(txn), allocator.available_blocks(txn)
     return fs.Usage(BLOCK_BYTES, _total_blocks(txn), free, available, _counts(txn)["inodes"])
 
 
 def figures(txn: Transaction) -> dict[str, int | float]:
-    _wait_for_freeing(txn)
+    txn.check_freeing_is_done()
     counts, free = _counts(txn), groups.free_blocks(txn)
     data_bytes = counts["file_bytes"] % (1 << 64)
     used_bytes = (counts["file_blocks"] + counts["sliced_blocks"]) * BLOCK_BYTES
@@ -34,12 +34,6 @@ def figures(txn: Transaction) -> dict[str, int | float]:
         "total_used_size": used_bytes,
         "efficiency": data_bytes / used_bytes if used_bytes else 0.0,
     }
-
-
-def _wait_for_freeing(txn: Transaction) -> None:
-    """What a delete frees after its answer is counted as free by whoever asks next."""
-    if txn.store.freeing.in_background:
-        raise StillFreeing
 
 
 def _total_blocks(txn: Transaction) -> int:

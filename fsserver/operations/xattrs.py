@@ -3,11 +3,10 @@
 import errno
 import stat
 
-from fsserver.format.block import Damaged
+from fsserver.format.errors import Damaged
 from fsserver.format.inode import Inode
 from fsserver.format.xattrs import pack_xattrs, unpack_xattrs
 from fsserver.operations import access, paths
-from fsserver.operations.attributes import change
 from fsserver.operations.session import Session
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import contents, inodes, orphans
@@ -45,7 +44,7 @@ def put(txn: Transaction, session: Session, request: fs.Setxattr) -> None:
         del attributes[request.name]
     else:
         attributes[request.name] = request.value
-    _store(txn, change(txn, inode), pack_xattrs(attributes))
+    _store(txn, inodes.touch(txn, inode), pack_xattrs(attributes))
 
 
 def _load(txn: Transaction, inode: Inode) -> dict[bytes, bytes]:

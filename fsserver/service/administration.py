@@ -4,24 +4,25 @@ import errno
 
 from fsserver.format.block import SECTORS_PER_BLOCK
 from fsserver.operations import access, usage
-from fsserver.service.state import Peer
+from fsserver.service.peer import Peer
+from fsserver.service.state import Service
 from protocol import fs
 
 
-async def sync(peer: Peer, request: fs.Sync) -> None:
+async def sync(service: Service, peer: Peer, request: fs.Sync) -> None:
     """A disk that never held a volume has nothing to sync. One that a format has ruined fails."""
-    if peer.service.has_volume or peer.service.format_failed:
-        await peer.service.volume.store.committer.sync()
+    if service.has_volume or service.format_failed:
+        await service.volume.store.committer.sync()
 
 
-async def drop_caches(peer: Peer, request: fs.DropCaches) -> None:
+async def drop_caches(service: Service, peer: Peer, request: fs.DropCaches) -> None:
     access.require_login(peer)
-    await peer.service.volume.store.drop_caches()
+    await service.volume.store.drop_caches()
 
 
-async def stats(peer: Peer, request: fs.Stats) -> dict[str, int | float]:
+async def stats(service: Service, peer: Peer, request: fs.Stats) -> dict[str, int | float]:
     access.require_login(peer)
-    store = peer.service.volume.store
+    store = service.volume.store
     cache = store.cache
     await store.freeing.wait()
     disk = await store.disk.device.stats(reset=request.reset)
@@ -40,19 +41,18 @@ async def stats(peer: Peer, request: fs.Stats) -> dict[str, int | float]:
     }
 
 
-async def format_disk(peer: Peer, request: fs.Format) -> None:
+async def format_disk(service: Service, peer: Peer, request: fs.Format) -> None:
     access.require_superuser(peer, "format the disk")
-    await peer.service.format(peer, force=request.force)
+    await service.format(peer, force=request.force)
 
 
-async def geometry(peer: Peer, request: fs.GetGeometry) -> tuple[int, int]:
+async def geometry(service: Service, peer: Peer, request: fs.GetGeometry) -> tuple[int, int]:
     access.require_superuser(peer, "look at the disk")
-    return peer.service.disk.device.geometry
+    return service.disk.device.geometry
 
 
-async def read_sector(peer: Peer, request: fs.ReadSector) -> bytes:
+async def read_sector(service: Service, peer: Peer, request: fs.ReadSector) -> bytes:
     access.require_superuser(peer, "look at the disk")
-    service = peer.service
     cylinders, sectors = service.disk.device.geometry
     if request.cylinder >= cylinders or request.sector >= sectors:
         have = f"cylinders 0 to {cylinders - 1} and sectors 0 to {sectors - 1}"

@@ -12,8 +12,9 @@ from collections.abc import AsyncIterator, Iterator
 from pathlib import Path
 
 from fsserver.service.connection import Connection
-from fsserver.service.state import Peer, Service
-from protocol import host
+from fsserver.service.peer import Peer
+from fsserver.service.state import Service
+from platterfs_shared import host
 
 MAX_CONNECTIONS = 512
 MAX_CONNECTIONS_PER_STRANGER = 32
@@ -82,7 +83,7 @@ async def serving(service: Service, bound: socket.socket) -> AsyncIterator[None]
         if not trusted and theirs >= MAX_CONNECTIONS_PER_STRANGER:
             raise OSError(errno.EMFILE, f"system user {os_uid} already has {theirs} connections")
         connections.add(connection)
-        return Peer(service, os_uid, trusted=trusted)
+        return Peer(service.open_files, os_uid, trusted=trusted)
 
     server = await asyncio.get_running_loop().create_unix_server(
         lambda: Connection(service, admit), sock=bound.dup(), backlog=MAX_CONNECTIONS

@@ -3,59 +3,58 @@
 import errno
 from functools import partial
 
-from fsserver.format.block import Damaged
+from fsserver.format.errors import Damaged
 from fsserver.operations import access, accounts
-from fsserver.operations.volume import Volume
-from fsserver.service.state import Peer
+from fsserver.service.peer import Peer
+from fsserver.service.state import Service
 from fsserver.storage.transaction import Transaction
-from protocol import VERSION, fs, host
+from fsserver.volume import Volume
+from platterfs_shared import host
+from protocol import VERSION, fs
 
 
-async def hello(peer: Peer, request: fs.Hello) -> dict[str, object]:
+async def hello(service: Service, peer: Peer, request: fs.Hello) -> dict[str, object]:
     """A later client is told our version, and speaks that."""
     if not request.version:
         raise OSError(errno.EPROTONOSUPPORT, "protocol versions start at 1")
     if peer.trusted and not peer.greeted:
         try:
-            await login(peer, fs.Login(fs.SUPERUSER))
+            await login(service, peer, fs.Login(fs.SUPERUSER))
         except OSError:
             peer.become(None, None)  # Logging in again will say why.
     peer.greeted = True
     return {"version": fs.VERSION, "server": VERSION, "uid": peer.uid}
 
 
-async def login(peer: Peer, request: fs.Login) -> None:
-    uid, service = request.uid, peer.service
+async def login(service: Service, peer: Peer, request: fs.Login) -> None:
+    uid = request.uid
     accounts.check_uid(uid)
     if uid == fs.SUPERUSER and peer.trusted and not service.has_volume:
         peer.become(uid, None)
         return
-    while not await _try_login(peer, request):
+    while not await _try_login(service, peer, request):
         pass
 
 
-async def _try_login(peer: Peer, request: fs.Login) -> bool:
+async def _try_login(service: Service, peer: Peer, request: fs.Login) -> bool:
     """A check can wait long for its turn. Returns False if the password changed meanwhile."""
-    uid, volume = request.uid, peer.service.volume
+    uid, volume = request.uid, service.volume
     hashed = await _password_hash(volume, uid)
     try:
-        await _authenticate(peer, request, hashed)
+        await _authenticate(service, peer, request, hashed)
     except PermissionError:
         if await _password_hash(volume, uid) != hashed:
             return False
         raise
 
-    def go_home(txn: Transaction) -> Transaction | None:
+    def go_home(txn: Transaction) -> bool:
         if accounts.password_hash(txn, uid) != hashed:
-            return None
+            return False
         home = accounts.find_or_make_home(txn, uid)
         txn.on_success.append(lambda: txn.orphans.extend(peer.become(uid, home, fs.home_of(uid))))
-        return txn
+        return True
 
-    txn = await volume.store.run(go_home)
-    if txn and volume.is_unsettled(txn):
-        await volume.settle(txn.orphans)
-    return txn is not None
+    return bool(await volume.run(go_home))
 
 
 async def _password_hash(volume: Volume, uid: int) -> bytes | None:
@@ -65,37 +64,34 @@ async def _password_hash(volume: Volume, uid: int) -> bytes | None:
         raise OSError(errno.EIO, f"{damage.strerror}: run platterfs-fsck --repair") from None
 
 
-async def _authenticate(peer: Peer, request: fs.Login, hashed: bytes | None) -> None:
+async def _authenticate(
+    service: Service, peer: Peer, request: fs.Login, hashed: bytes | None
+) -> None:
     uid = request.uid
     if hashed:
         if request.password is None:
             raise OSError(host.ENOKEY, f"user {uid} has a password")
-        await peer.service.passwords.check(peer.os_uid, uid, hashed, request.password)
+        await service.passwords.check(peer.os_uid, uid, hashed, request.password)
     elif not peer.trusted:
         cause = f"user {uid} has no password, so only the server's own system user may log in to it"
         raise OSError(errno.EACCES, f"permission denied: {cause}")
 
 
-async def logout(peer: Peer, request: fs.Logout) -> None:
-    if left := peer.become(None, None):
-        await peer.service.volume.settle(left)
+async def logout(service: Service, peer: Peer, request: fs.Logout) -> None:
+    if orphans := peer.become(None, None):
+        await service.volume.run(lambda txn: txn.orphans.extend(orphans))
 
 
-async def whoami(peer: Peer, request: fs.Whoami) -> int | None:
+async def whoami(service: Service, peer: Peer, request: fs.Whoami) -> int | None:
     return peer.uid
 
 
-async def passwd(peer: Peer, request: fs.Passwd) -> None:
+async def passwd(service: Service, peer: Peer, request: fs.Passwd) -> None:
     own = access.require_login(peer)
     uid = own if request.uid is None else request.uid
     accounts.check_uid(uid)
     if uid != own:
         access.require_superuser(peer, "set another user's password")
-    volume = peer.service.volume
-    hashed = await peer.service.passwords.hash(request.password) if request.password else None
-
-    def store(txn: Transaction) -> list[int]:
-        accounts.set_password_hash(txn, uid, hashed)
-        return txn.orphans
-
-    await volume.settle(await volume.store.run(store))
+    volume = service.volume
+    hashed = await service.passwords.hash(request.password) if request.password else None
+    await volume.run(partial(accounts.set_password_hash, uid=uid, hashed=hashed))

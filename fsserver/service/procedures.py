@@ -3,19 +3,21 @@
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from fsserver.operations import access, cwd
+from fsserver.jobs.cwd_path import find_path
+from fsserver.operations import access
 from fsserver.service import administration, logins, views
-from fsserver.service.state import Peer
+from fsserver.service.peer import Peer
+from fsserver.service.state import Service
 from protocol import fs
 from protocol.schema import Request
 
 
-async def _getcwd(peer: Peer, request: fs.Getcwd) -> bytes:
+async def _getcwd(service: Service, peer: Peer, request: fs.Getcwd) -> bytes:
     access.require_login(peer)
-    return await cwd.find_path(peer.service.volume.store, peer)
+    return await find_path(service.volume.store, peer)
 
 
-PROCEDURES: dict[type[Request], Callable[[Peer, Any], Awaitable[Any]]] = {
+PROCEDURES: dict[type[Request], Callable[[Service, Peer, Any], Awaitable[Any]]] = {
     fs.Hello: logins.hello,
     fs.Login: logins.login,
     fs.Logout: logins.logout,

@@ -9,32 +9,22 @@ from typing import Any, Self
 
 from fsserver.devices.device import Device
 from fsserver.format.superblock import Superblock
+from fsserver.jobs.orphans import free_in_background
 from fsserver.operations import paths
-from fsserver.operations.session import OpenFiles, Session
-from fsserver.operations.volume import ONLY_TRACES, Volume
+from fsserver.operations.session import OpenFiles
 from fsserver.service.passwords import Passwords
+from fsserver.service.peer import Peer
 from fsserver.storage.disk import Disk
 from fsserver.storage.guard import Guarded
 from fsserver.storage.label import read_label
 from fsserver.storage.store import Settings
+from fsserver.volume import ONLY_TRACES, Volume
+from platterfs_shared.process.polling import Poller
 from protocol.errors import error_message
-from protocol.vigil import Vigil
 
 NOT_OURS = "the disk does not hold PlatterFS; the superuser can erase and format it with f"
 
 log = logging.getLogger(__name__)
-
-
-class Peer(Session):
-    """A session, and the operating-system user at the other end of its socket."""
-
-    def __init__(self, service: "Service", os_uid: int, *, trusted: bool) -> None:
-        super().__init__(service.open_files)
-        self.service = service
-        self.os_uid = os_uid
-        self.trusted = trusted
-        """Whether that user could read the image anyway, and so needs no password to begin."""
-        self.greeted = False
 
 
 class Service:
@@ -43,7 +33,7 @@ class Service:
         self.open_files = OpenFiles()
         self.passwords = Passwords()
         self.peers: set[Peer] = set()
-        self.vigil = Vigil()
+        self.poller = Poller()
         self.paused = False
         """While this is set, no request starts."""
         self.format_failed = False
@@ -115,7 +105,7 @@ class Service:
             self.paused = True
             if self._volume:
                 for peer in list(self.peers):
-                    await self._volume.free_orphans(peer.become(None, None))
+                    await free_in_background(self._volume.store, peer.become(None, None))
                 await self._volume.store.close()
             elif self.format_failed:
                 raise OSError(errno.EIO, self._no_volume)

@@ -2,18 +2,18 @@
 
 import errno
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary, ref
+from typing import Any
 
 from fsserver.format.block import BLOCK_BYTES
 from fsserver.format.inode import Inode
+from fsserver.jobs.defrag import Defragmenter
+from fsserver.jobs.sweep import table_of
 from fsserver.operations import access, paths
-from fsserver.operations.defrag import Defragmenter
-from fsserver.operations.sweep import table_of
 from fsserver.operations.table import naming
-from fsserver.service.state import Peer
+from fsserver.service.peer import Job, Peer
+from fsserver.service.state import Service
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
 from fsserver.views import diskmap, file, sector
@@ -28,40 +28,30 @@ JOB_TURN_S = 0.1
 """How long one request works on a job before it reports progress."""
 
 
-class _Job(NamedTuple):
-    store: Store
-    work: Defragmenter | Scrubber
-    steps: AsyncIterator[None]
+async def inspect_file(service: Service, peer: Peer, request: views.InspectFile) -> View:
+    inode = await _owned_inode(service, peer, request)
+    return await file.inspect_file(service.volume.store, inode)
 
 
-# Both go when their connection does.
-_jobs: WeakKeyDictionary[Peer, _Job] = WeakKeyDictionary()
-_recordings: WeakKeyDictionary[Peer, Recording] = WeakKeyDictionary()
-
-
-async def inspect_file(peer: Peer, request: views.InspectFile) -> View:
-    inode = await _owned_inode(peer, request)
-    return await file.inspect_file(peer.service.volume.store, inode)
-
-
-async def inspect_sector(peer: Peer, request: views.InspectSector) -> View:
+async def inspect_sector(service: Service, peer: Peer, request: views.InspectSector) -> View:
     access.require_superuser(peer, "look at the disk")
-    service = peer.service
     store = service.volume.store if service.has_volume else None
     if store:
         await store.freeing.wait()
     return await sector.inspect_sector(service.disk, store, request.cylinder, request.sector)
 
 
-async def draw_map(peer: Peer, request: views.Map) -> View:
+async def draw_map(service: Service, peer: Peer, request: views.Map) -> View:
     if request.path is None:
         access.require_superuser(peer, "map the whole disk; name a file of your own")
-    marked = None if request.path is None else await _owned_inode(peer, request)
-    await peer.service.volume.store.freeing.wait()
-    return await diskmap.draw(peer.service.volume.store, marked, whole=peer.uid == fs.SUPERUSER)
+    marked = None if request.path is None else await _owned_inode(service, peer, request)
+    await service.volume.store.freeing.wait()
+    return await diskmap.draw(service.volume.store, marked, whole=peer.uid == fs.SUPERUSER)
 
 
-async def _owned_inode(peer: Peer, request: views.InspectFile | views.Map) -> Inode:
+async def _owned_inode(
+    service: Service, peer: Peer, request: views.InspectFile | views.Map
+) -> Inode:
     def find(txn: Transaction) -> Inode:
         inode = paths.resolve(txn, peer, request.path or b"", request.at, follow=False)
         access.require_owner(peer, inode)
@@ -69,14 +59,14 @@ async def _owned_inode(peer: Peer, request: views.InspectFile | views.Map) -> In
 
     access.require_login(peer)
     try:
-        return await peer.service.volume.store.run(find)
+        return await service.volume.store.run(find)
     except OSError as error:
         raise naming(request, error) from None
 
 
-async def activity(peer: Peer, request: views.Activity) -> View:
+async def activity(service: Service, peer: Peer, request: views.Activity) -> View:
     access.require_superuser(peer, "watch the server")
-    store = peer.service.volume.store
+    store = service.volume.store
     disk = await store.disk.device.stats()
     tables = filter(None, (table_of(store, zone) for zone in range(store.superblock.zones)))
     clients = [
@@ -87,7 +77,7 @@ async def activity(peer: Peer, request: views.Activity) -> View:
             "directory": printable(other.cwd_path),
             "is_you": other is peer,
         }
-        for other in peer.service.peers
+        for other in service.peers
     ]
     return {
         "cylinders": store.disk.device.geometry.cylinders,
@@ -107,24 +97,24 @@ async def activity(peer: Peer, request: views.Activity) -> View:
     }
 
 
-async def explain_begin(peer: Peer, request: views.ExplainBegin) -> None:
+async def explain_begin(service: Service, peer: Peer, request: views.ExplainBegin) -> None:
     access.require_superuser(peer, "explain a command")
-    if peer in _recordings:
+    if peer.recording:
         raise OSError(errno.EBUSY, "one command is being explained already")
-    store, peers, asker = peer.service.volume.store, peer.service.peers, ref(peer)
+    store = service.volume.store
     await _commit(store)
     head = (await store.disk.device.stats())["head"]
-    _recordings[peer] = Recording(store, head, lambda: asker() in peers)
+    peer.recording = Recording(store, head, lambda: peer in service.peers)
 
 
-async def explain_end(peer: Peer, request: views.ExplainEnd) -> View:
-    recording = _recordings.pop(peer, None)
+async def explain_end(service: Service, peer: Peer, request: views.ExplainEnd) -> View:
+    recording, peer.recording = peer.recording, None
     try:
         access.require_superuser(peer, "explain a command")
         if recording is None:
             raise OSError(errno.EINVAL, "no command is being explained")
-        await _commit(peer.service.volume.store)
-        return recording.result() | {"other_clients": len(peer.service.peers) - 1}
+        await _commit(service.volume.store)
+        return recording.result() | {"other_clients": len(service.peers) - 1}
     finally:
         if recording:
             recording.stop()
@@ -137,16 +127,19 @@ async def _commit(store: Store) -> None:
 
 
 async def _advance(
-    kind: type[Defragmenter | Scrubber], peer: Peer, request: views.Defrag | views.Scrub
+    kind: type[Defragmenter | Scrubber],
+    service: Service,
+    peer: Peer,
+    request: views.Defrag | views.Scrub,
 ) -> View:
     access.require_superuser(
         peer, "defragment the disk" if kind is Defragmenter else "scrub the disk"
     )
-    store, job = peer.service.volume.store, _jobs.pop(peer, None)
+    store, job, peer.job = service.volume.store, peer.job, None
     if request.begin:
         await store.freeing.wait()
         work = kind(store)
-        job = _Job(store, work, work.steps())
+        job = Job(store, work, work.steps())
     if job is None or not isinstance(job.work, kind):
         raise OSError(errno.EINVAL, "no such job has begun")
     if job.store is not store:
@@ -154,13 +147,13 @@ async def _advance(
     deadline = time.monotonic() + JOB_TURN_S
     async for _ in job.steps:
         if time.monotonic() > deadline:
-            _jobs[peer] = job
+            peer.job = job
             break
     work = job.work
     return {"done": min(work.done, work.total), "total": work.total, "result": work.result or None}
 
 
-PROCEDURES: dict[type[Request], Callable[[Peer, Any], Awaitable[Any]]] = {
+PROCEDURES: dict[type[Request], Callable[[Service, Peer, Any], Awaitable[Any]]] = {
     views.InspectFile: inspect_file,
     views.InspectSector: inspect_sector,
     views.Map: draw_map,

@@ -39,7 +39,8 @@ class Batch:
         self.blocks: dict[int, Value] = {}
         self.fresh: set[int] = set()
         """Those of `blocks` that this batch allocated."""
-        self.freed: list[range] = []
+        self.held: list[range] = []
+        """The blocks that it freed, and that may not be reused before the next checkpoint."""
         self.closed = asyncio.Event()
         self.sent = asyncio.Event()
         """The blocks that bypass the log have been handed to the disk."""
@@ -94,13 +95,13 @@ class Committer:
             self.start_commit()
             await self.running.closed.wait()
 
-    def add(self, blocks: dict[int, Value], fresh: set[int], freed: list[range]) -> None:
+    def add(self, blocks: dict[int, Value], fresh: set[int], held: list[range]) -> None:
         batch = self.running
         batch.blocks.update(blocks)
         batch.fresh |= fresh
-        if freed:
-            batch.freed += freed
-            self._hold(freed)
+        if held:
+            batch.held += held
+            self._hold(held)
         if len(batch.blocks) >= self.dirty_blocks:
             self.start_commit()
         elif self._timer is None:
@@ -129,6 +130,12 @@ class Committer:
             await self._catch_up()
             if self.journal.commits or self.held or closing:
                 await self._or_turn_read_only(self._checkpoint(closing=closing))
+
+    async def write_between_commits(self, write: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """For what lies outside the log. If it fails, the volume turns read-only."""
+        async with self._turn:
+            await self._catch_up()
+            await self._or_turn_read_only(write())
 
     def stop(self, cause: str) -> None:
         """Write no more. What is not durable by now never will be."""
@@ -234,10 +241,10 @@ class Committer:
     async def _checkpoint(self, *, closing: bool = False) -> None:
         await self.journal.checkpoint(closing=closing)
         self.held, self.held_blocks = {}, 0
-        self._hold(self.running.freed)
+        self._hold(self.running.held)
 
-    def _hold(self, freed: list[range]) -> None:
-        for blocks in freed:
+    def _hold(self, held: list[range]) -> None:
+        for blocks in held:
             group, first = divmod(blocks.start, self._superblock.group_blocks)
             if group not in self.held:
                 self.held[group] = bitarray(len(self._superblock.blocks_of(group)), endian="little")

@@ -78,17 +78,17 @@ class Fetcher:
         if not fetch.users:
             self._let_go(fetch)
 
-    def overtake(self, blocks: Mapping[int, Value], dropped: list[int]) -> None:
+    def overtake(self, blocks: Mapping[int, Value], freed: list[int]) -> None:
         """Take note of newer versions, and of freed blocks."""
         if not self._pins:
             return
-        for number in dropped:
+        for number in freed:
             if fetch := self._pins.pop(number, None):
                 del fetch.blocks[number]
         for number in blocks.keys() & self._pins.keys():
             self._pins[number].blocks[number] = blocks[number]
 
-    async def settle(self) -> None:
+    async def finish_reads(self) -> None:
         """Wait for the reads under way, and forget where misses have fallen."""
         await asyncio.gather(*(asyncio.shield(fetch.task) for fetch in self._under_way))
         self._region_misses.clear()

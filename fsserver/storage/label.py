@@ -11,12 +11,11 @@ import stat
 from contextlib import suppress
 from typing import NamedTuple
 
-from fsserver.format.block import Damaged
+from fsserver.format.errors import Damaged
 from fsserver.format.groups import (
     GROUP_HAS_BITMAP,
     GROUP_INODE_ROOM,
     TAG_INODES,
-    Bitmap,
     GroupTable,
 )
 from fsserver.format.inode import INTERNAL, Inode, InodeBlock
@@ -25,8 +24,8 @@ from fsserver.format.superblock import MIN_DISK_BYTES, State, Superblock, copy_b
 from fsserver.storage.disk import Disk
 from fsserver.storage.recovery import read_logs
 from fsserver.storage.traces import rebuild_superblock
+from platterfs_shared.image import LABEL_MAGIC
 from protocol.fs import SUPERUSER
-from protocol.image import LABEL_MAGIC
 
 
 class Label(NamedTuple):
@@ -124,11 +123,6 @@ async def format_disk(disk: Disk) -> Superblock:
     return superblock
 
 
-def empty_bitmap(superblock: Superblock, group: int) -> Bitmap:
-    blocks = len(superblock.blocks_of(group))
-    return Bitmap.empty(blocks, blocks - len(superblock.allocatable(group)))
-
-
 def system_inodes(superblock: Superblock) -> list[Inode]:
     """The root directory and the directory of passwords, both empty."""
     times = (superblock.created_ns,) * 4
@@ -154,7 +148,7 @@ def _first_blocks(superblock: Superblock) -> dict[int, bytes]:
     for inode in system_inodes(superblock):
         inodes.add(inode)
     inode_block = superblock.allocatable(0).start
-    bitmap = empty_bitmap(superblock, 0)
+    bitmap = superblock.empty_bitmap(0)
     bitmap.used[inode_block] = 1
     bitmap.tags[inode_block] = TAG_INODES | 1
     tables[0].free_blocks[0] -= 1

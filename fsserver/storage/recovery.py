@@ -11,7 +11,8 @@ from contextlib import suppress
 from itertools import repeat
 from typing import NamedTuple
 
-from fsserver.format.block import BLOCK_BYTES, HEADER, Damaged
+from fsserver.format.block import BLOCK_BYTES, HEADER
+from fsserver.format.errors import Damaged
 from fsserver.format.groups import TAG_INODES, Bitmap, GroupTable
 from fsserver.format.inode import Inode, InodeBlock
 from fsserver.format.log import COMMIT, Commit, Marker, commit_blocks

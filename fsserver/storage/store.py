@@ -1,13 +1,14 @@
 """The store runs transactions: each takes effect whole, in one step, or not at all."""
 
-import errno
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Self, TypeVar
 
 from fsserver.devices.device import is_bad_sector
-from fsserver.format.block import BLOCK_BYTES, Damaged
+from fsserver.format.block import BLOCK_BYTES
+from fsserver.format.errors import Damaged
 from fsserver.format.groups import GroupTable
 from fsserver.format.superblock import Superblock
 from fsserver.storage.cache import Cache, Value
@@ -15,20 +16,23 @@ from fsserver.storage.committer import Committer, dirty_blocks_for
 from fsserver.storage.disk import Disk
 from fsserver.storage.fetcher import Fetch, Fetcher
 from fsserver.storage.journal import Journal
+from fsserver.storage.label import write_label
 from fsserver.storage.space import Freeing, SpaceQueue, Waiter
-from fsserver.storage.transaction import (
+from fsserver.storage.stalls import (
     BatchFull,
     HostWasFull,
     Miss,
     NeedsSpace,
+    NoSpace,
     SpaceHeld,
     SpaceInOrphans,
     Stall,
     StillFreeing,
-    Transaction,
 )
+from fsserver.storage.transaction import Transaction
 
 T = TypeVar("T")
+DEFAULT_CACHE_BYTES = 64 << 20
 _MAX_CHECKPOINTS = 16
 """For the first in the queue. It needs more than one only if deletes go on meanwhile."""
 
@@ -37,7 +41,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Settings:
-    cache_bytes: int = 64 << 20
+    cache_bytes: int = DEFAULT_CACHE_BYTES
     cache_blocks: int | None = None
     """If given, the cache holds this many blocks, in place of `cache_bytes`."""
     write_through: bool = False
@@ -65,8 +69,8 @@ class Store:
         self.lost_groups: dict[int, Damaged] = {}
         """The cylinder groups whose bitmap or table is damaged. Nothing is allocated or freed in
         them until a repair, but their files can be read."""
-        self.retired: set[int] = set()
-        """Inode blocks freed since the start. A client may still name an inode in one."""
+        self.former_inode_blocks: set[int] = set()
+        """Those that have been freed since the start, and hold something else now or nothing."""
         self.observers: list[Callable[[Transaction], None]] = []
         """Each is shown every transaction that has ended, in success or in an error."""
 
@@ -143,7 +147,7 @@ class Store:
                 elif isinstance(stall, SpaceHeld):
                     checkpoints = 0 if self.freeing.tasks else checkpoints + 1
                     if checkpoints > _MAX_CHECKPOINTS:
-                        raise OSError(errno.ENOSPC, "no space left on the disk")
+                        raise NoSpace
                     await self.committer.checkpoint()
                 try:
                     return self.attempt(operation, missed, queue.is_first(waiter))
@@ -168,8 +172,8 @@ class Store:
             for number, cause in bad.items():
                 self.lose_groups(range(number // size, number // size + 1), Damaged(number, cause))
 
-    def check_room(self) -> None:
-        """Stall while too much is dirty. A large write asks first, so as not to work in vain."""
+    def check_may_write(self) -> None:
+        """Stall while too much is dirty."""
         if self.committer.awaits_host:
             raise HostWasFull
         self.committer.check_writable()
@@ -180,35 +184,43 @@ class Store:
         """Write everything home, empty the cache and park the head."""
         await self.freeing.wait()
         await self.committer.checkpoint()
-        await self.fetcher.settle()
+        await self.fetcher.finish_reads()
         self.cache.clear()
         await self.disk.park()
+
+    async def change_superblock(self, superblock: Superblock) -> None:
+        """Make a new superblock durable. A power cut leaves the old one or the new one.
+
+        The layout must be the same. Call this before the first use of a feature that it names.
+        """
+        await self.committer.write_between_commits(partial(write_label, self.disk, superblock))
+        self.superblock = superblock
 
     async def close(self) -> None:
         """Write everything home and mark the volume clean."""
         try:
             await self.freeing.wait()
-            await self.fetcher.settle()
+            await self.fetcher.finish_reads()
             await self.committer.checkpoint(closing=True)
         finally:
             self.committer.stop("it is closed")
 
     def _merge(self, transaction: Transaction) -> None:
         """The moment at which an operation takes effect. Past the checks, nothing can fail."""
-        self.check_room()
+        self.check_may_write()
         changed, batch = transaction.changed, self.committer.running
         to_log = len(changed) - len(transaction.fresh)
         if to_log + len(batch.blocks) - len(batch.fresh) > self.committer.log_capacity:
             if batch.blocks:
                 raise BatchFull
-            raise OSError(errno.ENOSPC, "the change is too scattered for the log: make it in parts")
+            raise NoSpace("the change is too scattered for the log: make it in parts")
 
-        for number in transaction.dropped:
+        for number in transaction.freed:
             batch.blocks.pop(number, None)
             batch.fresh.discard(number)
             self.cache.discard(number)
-        self.committer.add(changed, transaction.fresh, transaction.freed)
-        self.fetcher.overtake(changed, transaction.dropped)
+        self.committer.add(changed, transaction.fresh, transaction.held)
+        self.fetcher.overtake(changed, transaction.freed)
         cached = changed.copy()
         for number in self.tables.keys() & changed.keys():
             self.tables[number] = cached.pop(number)

@@ -2,18 +2,24 @@
 
 It never waits. If it cannot go on it raises a Stall, the overlay is dropped, and the store runs
 the whole operation again once the cause is gone. So nothing else can run in the middle of it.
+
+Operations and structures see the volume through this class alone, and never the store behind it.
 """
 
 import time
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, NoReturn, TypeVar
 
 from bitarray import bitarray
 
-from fsserver.format.block import Block, Damaged
+from fsserver.format.block import Block
 from fsserver.format.directory import DirectoryNode
+from fsserver.format.errors import Damaged
 from fsserver.format.groups import GroupTable
+from fsserver.format.inode import InodeBlock
 from fsserver.storage.cache import Value
+from fsserver.storage.stalls import GroupLost, Miss, NeedsSpace, StillFreeing
 
 if TYPE_CHECKING:
     from fsserver.storage.store import Store
@@ -21,72 +27,18 @@ if TYPE_CHECKING:
 B = TypeVar("B", bound=Block)
 
 
-class Stall(Exception):
-    """The operation has to wait, and run again."""
-
-
-class Miss(Stall):
-    """It needs blocks from the disk."""
-
-    def __init__(self, numbers: list[int], ahead: list[int] | None = None) -> None:
-        self.numbers = numbers
-        self.ahead = ahead
-        """Others to read on the same sweep. With None, the fetcher decides."""
-
-
-class HostWasFull(Stall):
-    """The volume is read-only for want of room on the host, which there may be by now."""
-
-
-class GroupLost(Stall):
-    """It has met a damaged bitmap, and has to choose again without that group."""
-
-
-class BatchFull(Stall):
-    """The running commit has no room for it."""
-
-
-class NeedsSpace(Stall):
-    """It needs blocks, and has to queue for them."""
-
-    def __init__(self, *, shrinking: bool = False) -> None:
-        self.shrinking = shrinking
-        """Whether they are for a change that shrinks a file."""
-
-
-class SpaceHeld(NeedsSpace):
-    """The only free blocks are those that wait for a checkpoint."""
-
-
-class SpaceInOrphans(NeedsSpace):
-    """Too few blocks are free, but orphans are being freed."""
-
-
-class StillFreeing(Stall):
-    """It reports on free space, and a delete that has been answered is still freeing some."""
-
-
 class Transaction:
-    __slots__ = (
-        "changed", "dropped", "freed", "fresh", "is_first_in_queue", "may_use_reserve", "missed",
-        "now_ns", "on_success", "orphans", "seen", "store", "streamed", "superblock",
-    )  # fmt: skip
-
     def __init__(self, store: "Store", missed: set[int], is_first_in_queue: bool = False) -> None:
-        self.store = store
-        self.is_first_in_queue = is_first_in_queue
-        """Of the writers that wait for space."""
+        """`is_first_in_queue` is of the writers that wait for space."""
+        self._store = store
+        self._is_first_in_queue = is_first_in_queue
         self.superblock = store.superblock
         self.now_ns = time.time_ns()
-        self.seen: dict[int, Value] = {}
-        self.missed = missed
-        self.changed: dict[int, Value] = {}
-        self.fresh: set[int] = set()
-        """Blocks that it allocated."""
-        self.dropped: list[int] = []
-        """Blocks that it freed."""
-        self.freed: list[range] = []
-        """Those of them that some commit still refers to."""
+        self.first_fit = store.settings.first_fit
+        self.lost_groups: Mapping[int, Damaged] = store.lost_groups
+        """The cylinder groups that are out of use, each with the reason."""
+
+        # What the operation sets.
         self.orphans: list[int] = []
         """Inodes that are too large to free in one step, for the caller to finish."""
         self.may_use_reserve = False
@@ -94,6 +46,19 @@ class Transaction:
         """Its data is part of a file that the cache could not hold, and is not worth keeping."""
         self.on_success: list[Callable[[], object]] = []
         """Changes to memory that go with this transaction, and happen only if it succeeds."""
+
+        # What it has done to blocks. Only the store and its observers look at these.
+        self.seen: dict[int, Value] = {}
+        self.missed = missed
+        """Blocks that were not in the cache, on this try or an earlier one."""
+        self.changed: dict[int, Value] = {}
+        self.fresh: set[int] = set()
+        """Blocks that it allocated."""
+        self.freed: list[int] = []
+        self.held: list[range] = []
+        """Those of the freed blocks that some commit refers to. They wait for a checkpoint."""
+
+    # Blocks
 
     def read(self, number: int, kind: type[B]) -> B:
         """A metadata block, which the caller must not change."""
@@ -106,7 +71,7 @@ class Transaction:
         if not isinstance(value, bytes) or number in self.changed:
             raise Damaged(number, f"its kind is not {kind.KIND.decode()}")
         block = self.seen[number] = kind.decode(value, self.superblock.volume_id, number)
-        self.store.cache.update({number: block})
+        self._store.cache.update({number: block})
         return block
 
     def edit(self, number: int, kind: type[B]) -> B:
@@ -116,22 +81,33 @@ class Transaction:
             block = self.changed[number] = block.copy()
         return block
 
+    def put(self, number: int, block: Block) -> None:
+        """Give a metadata block new contents, whatever it held."""
+        self.changed[number] = block
+
+    def has_changed(self, number: int) -> bool:
+        return number in self.changed
+
+    def no_longer_holds_inodes(self, number: int) -> bool:
+        """Whether an inode block has been freed. A client may still name an inode that it held."""
+        return number in self._store.former_inode_blocks
+
     def table(self, zone: int) -> GroupTable:
         """A zone's group table. These stay in memory, outside the cache."""
-        number = self.store.table_blocks[zone]
-        table = self.changed.get(number) or self.store.tables[number]
+        number = self._store.table_blocks[zone]
+        table = self.changed.get(number) or self._store.tables[number]
         if not isinstance(table, GroupTable):
             raise Damaged(number, "a group table cannot be read")
         return table
 
     def sound_tables(self) -> list[GroupTable]:
         """Those of the zones that are in use. A zone whose table is damaged is not."""
-        changed, tables = self.changed, self.store.tables
-        found = [changed.get(number) or tables[number] for number in self.store.table_blocks]
+        changed, tables = self.changed, self._store.tables
+        found = [changed.get(number) or tables[number] for number in self._store.table_blocks]
         return [table for table in found if isinstance(table, GroupTable)]
 
     def edit_table(self, zone: int) -> GroupTable:
-        table, number = self.table(zone), self.store.table_blocks[zone]
+        table, number = self.table(zone), self._store.table_blocks[zone]
         if number not in self.changed:
             table = self.changed[number] = table.copy()
         return table
@@ -147,7 +123,7 @@ class Transaction:
 
     def read_data(self, numbers: list[int]) -> list[bytes]:
         """Blocks of file data, unchecked: their checksums are in the file's map."""
-        if not self.changed and (blocks := self.store.cache.get_data(numbers)):
+        if not self.changed and (blocks := self._store.cache.get_data(numbers)):
             self.seen.update(zip(numbers, blocks, strict=True))
             return blocks
         self.need(numbers)
@@ -164,33 +140,86 @@ class Transaction:
         numbers = range(first, first + len(values))
         self.changed.update(zip(numbers, values, strict=True))
         self.fresh.update(numbers)
+        if type(values[0]) is InodeBlock:
+            self.on_success.append(partial(self._store.former_inode_blocks.discard, first))
 
     def release(self, blocks: range) -> None:
         """Forget blocks of one group that are free from now on."""
-        self.dropped += blocks
+        if type(self.changed.get(blocks.start)) is InodeBlock:
+            self.on_success.append(partial(self._store.former_inode_blocks.add, blocks.start))
+        self.freed += blocks
         for number in self.changed.keys() & blocks:
             del self.changed[number]
         # A block that no commit has seen can be reused at once.
         unseen = self.fresh.intersection(blocks)
-        unseen |= self.store.committer.running.fresh.intersection(blocks)
+        unseen |= self._store.committer.running.fresh.intersection(blocks)
         self.fresh -= unseen
         if unseen:
-            self.freed += [range(n, n + 1) for n in blocks if n not in unseen]
+            self.held += [range(n, n + 1) for n in blocks if n not in unseen]
         else:
-            self.freed.append(blocks)
+            self.held.append(blocks)
+
+    # The cache
+
+    def was_missed(self, number: int) -> bool:
+        return number in self.missed
+
+    def could_cache(self, file_bytes: int) -> bool:
+        return self._store.cache.could_keep(file_bytes)
+
+    @property
+    def most_ahead(self) -> int:
+        """How many blocks one read-ahead may bring."""
+        return self._store.fetcher.most_ahead
+
+    def read_ahead(self, numbers: list[int]) -> None:
+        """Start fetching these once the transaction has succeeded."""
+        self.on_success.append(partial(self._store.fetcher.read_ahead, numbers))
+
+    # Space
+
+    def check_may_write(self) -> None:
+        """Stall now if the commit would, so that a large write does not work in vain."""
+        self._store.check_may_write()
+
+    def check_turn_to_allocate(self) -> None:
+        """Stall if other writers have been waiting for space. A change that shrinks need not."""
+        if self._store.space_queue.waiters and not (
+            self._is_first_in_queue or self.may_use_reserve
+        ):
+            raise NeedsSpace
+
+    def check_freeing_is_done(self) -> None:
+        """Stall while a delete that has been answered is still freeing blocks."""
+        if self._store.freeing.in_background:
+            raise StillFreeing
+
+    @property
+    def orphans_are_being_freed(self) -> bool:
+        return bool(self._store.freeing.tasks)
+
+    @property
+    def held_blocks(self) -> int:
+        """How many free blocks wait for a checkpoint."""
+        return self._store.committer.held_blocks
+
+    def lose_group(self, group: int, damage: Damaged) -> NoReturn:
+        """Take the group out of use, and start again without it."""
+        self._store.lose_groups(range(group, group + 1), damage)
+        raise GroupLost
 
     def unavailable(self, group: int, used: bitarray) -> bitarray:
         """The group's blocks that are in use, or free but held back."""
-        held = self.store.committer.held.get(group)
+        held = self._store.committer.held.get(group)
         taken = used | held if held else used.copy()
         span = self.superblock.blocks_of(group)
-        for blocks in self.freed:
+        for blocks in self.held:
             if blocks.start in span:
                 taken[blocks.start - span.start : blocks.stop - span.start] = 1
         return taken
 
     def _find(self, number: int) -> Value | None:
-        store = self.store
+        store = self._store
         value = store.cache.get(number)
         if value is None:
             if not 0 < number < self.superblock.blocks:

@@ -7,8 +7,10 @@ import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from fsserver.format.block import Block, Damaged
-from fsserver.storage.transaction import NeedsSpace, SpaceHeld, SpaceInOrphans, Transaction
+from fsserver.format.block import Block
+from fsserver.format.errors import Damaged
+from fsserver.storage.stalls import NoSpace, SpaceHeld, SpaceInOrphans
+from fsserver.storage.transaction import Transaction
 from fsserver.structures import groups, placement
 
 _MAX_RESERVE_BLOCKS = 32
@@ -52,7 +54,7 @@ def allocate(txn: Transaction, near: int, count: int, slack: int = 0) -> list[ra
                     count -= len(piece)
                 if not count:
                     return pieces
-    if txn.store.committer.held_blocks >= count:
+    if txn.held_blocks >= count:
         raise SpaceHeld(shrinking=txn.may_use_reserve)
     raise _full(txn)
 
@@ -123,15 +125,14 @@ def _count_free(txn: Transaction, group: int, change: int) -> None:
 def _check_may_have(txn: Transaction, count: int) -> None:
     if available_blocks(txn) < count:
         raise _full(txn)
-    if txn.store.space_queue.waiters and not (txn.is_first_in_queue or txn.may_use_reserve):
-        raise NeedsSpace
+    txn.check_turn_to_allocate()
 
 
 def _full(txn: Transaction) -> SpaceInOrphans | OSError:
     """The disk is not called full while space is on its way back."""
-    if txn.store.freeing.tasks:
+    if txn.orphans_are_being_freed:
         return SpaceInOrphans(shrinking=txn.may_use_reserve)
-    if damage := next(iter(txn.store.lost_groups.values()), None):
+    if damage := next(iter(txn.lost_groups.values()), None):
         cause = f"{damage.strerror}, and there is no space elsewhere: run platterfs-fsck --repair"
         return OSError(errno.EIO, cause)
-    return OSError(errno.ENOSPC, "no space left on the disk")
+    return NoSpace()

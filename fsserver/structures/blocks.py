@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from zlib_ng.zlib_ng import crc32  # The same CRC as zlib's, at several times its speed.
 
-from fsserver.format.block import BLOCK_BYTES, Damaged, blocks_for
+from fsserver.format.block import BLOCK_BYTES, blocks_for
+from fsserver.format.errors import Damaged
 from fsserver.format.filemap import MAX_RUN_BLOCKS, MapNode, Run
 from fsserver.format.inode import Inode
 from fsserver.storage.transaction import Transaction

@@ -7,12 +7,14 @@ contents take an inode from `inodes.edit`.
 import errno
 from zlib import crc32
 
-from fsserver.format.block import BLOCK_BYTES, Damaged
+from fsserver.format.block import BLOCK_BYTES
+from fsserver.format.errors import Damaged
 from fsserver.format.filemap import MapNode
 from fsserver.format.inode import Inode
 from fsserver.format.slices import MAX_SLICED_BYTES, SLICE_BYTES, SLICES_PER_BLOCK, slices_for
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import allocator, blocks, filemap, groups, inodes, slices
+from fsserver.structures import allocator, blocks, filemap, inodes, slices
+from fsserver.structures.counts import IN, OUT, count_contents
 from protocol.fs import MAX_FILE_BYTES
 
 
@@ -47,11 +49,11 @@ def truncate(txn: Transaction, inode: Inode, size: int) -> None:
     if size <= max(inode.size, MAX_SLICED_BYTES):
         splice(txn, inode, min(size, inode.size), inode.size, bytes(max(size - inode.size, 0)))
         return
-    _count(txn, inode, -1)
+    count_contents(txn, inode, OUT)
     if not inode.map:
         _move_to_blocks(txn, inode, read(txn, inode))
     blocks.extend(txn, inode, size - inode.size)
-    _count(txn, inode, +1)
+    count_contents(txn, inode, IN)
 
 
 def splice(txn: Transaction, inode: Inode, start: int, end: int, data: bytes) -> None:
@@ -61,7 +63,7 @@ def splice(txn: Transaction, inode: Inode, start: int, end: int, data: bytes) ->
     size = inode.size - (end - start) + len(data)
     _check_size(size)
     if len(data) > MAX_SLICED_BYTES:
-        txn.store.check_room()
+        txn.check_may_write()
     if size < inode.size and len(data) <= MAX_SLICED_BYTES:
         with allocator.using_the_reserve(txn):
             _splice(txn, inode, start, end, data, size)
@@ -71,7 +73,7 @@ def splice(txn: Transaction, inode: Inode, start: int, end: int, data: bytes) ->
 
 def _splice(txn: Transaction, inode: Inode, start: int, end: int, data: bytes, size: int) -> None:
     """The new `size` alone decides between slices and blocks."""
-    _count(txn, inode, -1)
+    count_contents(txn, inode, OUT)
     if inode.map and size > MAX_SLICED_BYTES:
         _discard(txn, inode, blocks.splice(txn, inode, start, end, data))
     else:
@@ -80,29 +82,29 @@ def _splice(txn: Transaction, inode: Inode, start: int, end: int, data: bytes, s
             _move_to_blocks(txn, inode, whole)
         else:
             _move_to_slices(txn, inode, whole)
-    _count(txn, inode, +1)
+    count_contents(txn, inode, IN)
 
 
 def swap(txn: Transaction, one: Inode, other: Inode) -> None:
     for inode in (one, other):
-        _count(txn, inode, -1)
+        count_contents(txn, inode, OUT)
     one.size, other.size = other.size, one.size
     one.start, other.start = other.start, one.start
     one.checksum, other.checksum = other.checksum, one.checksum
     one.map, other.map = other.map, one.map
     for inode in (one, other):
-        _count(txn, inode, +1)
+        count_contents(txn, inode, IN)
 
 
 def free_some(txn: Transaction, inode: Inode) -> None:
     """Free a bounded part, from the end, of an inode that is going. This never allocates."""
-    _count(txn, inode, -1)
+    count_contents(txn, inode, OUT)
     if inode.map:
         start = inode.size - filemap.last_leaf_bytes(txn, inode.map)
         filemap.replace(txn, inode, start, inode.size, lambda _: [])
     else:
         _empty(txn, inode)
-    _count(txn, inode, +1)
+    count_contents(txn, inode, IN)
 
 
 def _move_to_slices(txn: Transaction, inode: Inode, data: bytes) -> None:
@@ -133,17 +135,6 @@ def _discard(txn: Transaction, inode: Inode, subtrees: list[MapNode]) -> None:
         scrap = inodes.set_links(txn, inodes.create_internal(txn, inode.block), 0)
         filemap.set_root(txn, scrap, subtree)
         txn.orphans.append(scrap.number)
-
-
-def _count(txn: Transaction, inode: Inode, sign: int) -> None:
-    """Take the file out of the volume's figures before a change, and put it back after."""
-    if inode.size and inode.is_user_file:
-        table = groups.counts_at(txn, inode.block)
-        table.file_bytes = (table.file_bytes + sign * inode.size) % (1 << 64)
-        if inode.map:
-            table.file_blocks += sign * inode.map.data_blocks
-        else:
-            table.small_files += sign
 
 
 def _check_size(size: int) -> None:

@@ -8,8 +8,8 @@ from bisect import bisect_left, bisect_right
 from itertools import accumulate
 from typing import NamedTuple
 
-from fsserver.format.block import Damaged
 from fsserver.format.directory import ENTRY_OVERHEAD, NODE_ROOM, DirectoryNode
+from fsserver.format.errors import Damaged
 from fsserver.format.inode import Inode
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import allocator
@@ -153,5 +153,5 @@ def _merge(txn: Transaction, parent: DirectoryNode, position: int) -> int | None
     merged = DirectoryNode.of(left.height, left.names + names, left.values + right.values)
     if merged.packed_bytes > NODE_ROOM:
         return None
-    txn.changed[parent.values[upper - 1]] = merged
+    txn.put(parent.values[upper - 1], merged)
     return upper

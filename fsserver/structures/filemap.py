@@ -9,7 +9,8 @@ from dataclasses import dataclass, field
 from itertools import accumulate, takewhile
 from typing import Any
 
-from fsserver.format.block import BLOCK_BYTES, Damaged
+from fsserver.format.block import BLOCK_BYTES
+from fsserver.format.errors import Damaged
 from fsserver.format.filemap import (
     CHECKSUM_BYTES,
     MAX_RUN_BLOCKS,
@@ -84,7 +85,7 @@ def load_leaves_ahead(txn: Transaction, node: MapNode, offset: int, limit: int) 
     child = node.entries[index]
     if node.height > 1:
         load_leaves_ahead(txn, load(txn, node, child), offset - offsets[index], limit)
-    elif txn.absent([child.block]) or child.block in txn.missed:
+    elif txn.absent([child.block]) or txn.was_missed(child.block):
         group = txn.superblock.blocks_of(child.block // txn.superblock.group_blocks)
         later = (entry.block for entry in node.entries[index : index + limit])
         leaves = list(takewhile(group.__contains__, later))

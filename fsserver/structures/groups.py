@@ -3,10 +3,9 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
-from fsserver.format.block import Damaged
+from fsserver.format.errors import Damaged
 from fsserver.format.groups import GROUP_HAS_BITMAP, Bitmap, GroupTable
-from fsserver.storage.label import empty_bitmap
-from fsserver.storage.transaction import GroupLost, Transaction
+from fsserver.storage.transaction import Transaction
 
 _FORWARD_BIAS = 4
 """Writing runs upward, so a group ahead counts as this many times nearer than one behind."""
@@ -22,7 +21,7 @@ _NO_ROOM = GroupTable.empty([0], 0)
 def free_blocks(txn: Transaction) -> int:
     """In the groups that are in use."""
     free = sum([table.total_free for table in txn.sound_tables()])
-    for group in txn.store.lost_groups:
+    for group in txn.lost_groups:
         zone, index = divmod(group, txn.superblock.zone_groups)
         with suppress(Damaged):
             free -= txn.table(zone).free_blocks[index]
@@ -34,7 +33,7 @@ def holding(txn: Transaction, block: int) -> Group:
 
 
 def _entry(txn: Transaction, group: int) -> Group:
-    if group in txn.store.lost_groups:
+    if group in txn.lost_groups:
         return group, _NO_ROOM, 0
     zone, index = divmod(group, txn.superblock.zone_groups)
     return group, txn.table(zone), index
@@ -60,40 +59,34 @@ def edit_entry(txn: Transaction, group: int) -> tuple[GroupTable, int]:
     return txn.edit_table(zone), index
 
 
-def counts_at(txn: Transaction, block: int) -> GroupTable:
-    """The table that counts what lies in `block`, to change."""
-    return txn.edit_table(block // txn.superblock.zone_blocks)
-
-
 def read_bitmap(txn: Transaction, group: int) -> Bitmap:
     superblock = txn.superblock
-    if damage := txn.store.lost_groups.get(group):
+    if damage := txn.lost_groups.get(group):
         raise Damaged(damage.block, damage.cause)
     zone, index = divmod(group, superblock.zone_groups)
     table = txn.table(zone)
     if not table.flags[index] & GROUP_HAS_BITMAP:
-        return empty_bitmap(superblock, group)
+        return superblock.empty_bitmap(group)
     number = superblock.bitmap_block(group)
     try:
         bitmap = txn.read(number, Bitmap)
         if len(bitmap.tags) != len(superblock.blocks_of(group)):
             raise Damaged(number, "the bitmap is not the size of its group")
-        is_checked = number in txn.changed or bitmap.used.count(0) == table.free_blocks[index]
+        is_checked = txn.has_changed(number) or bitmap.used.count(0) == table.free_blocks[index]
         if not is_checked:  # One of the two is an older version of itself.
             raise Damaged(number, "it disagrees with the group table")
     except Damaged as found:
-        txn.store.lose_groups(range(group, group + 1), found)
-        raise GroupLost from None
+        txn.lose_group(group, found)
     return bitmap
 
 
 def edit_bitmap(txn: Transaction, group: int) -> Bitmap:
     number = txn.superblock.bitmap_block(group)
-    if number not in txn.changed:
+    if not txn.has_changed(number):
         bitmap = read_bitmap(txn, group).copy()
         table, index = edit_entry(txn, group)
         table.flags[index] |= GROUP_HAS_BITMAP
-        txn.changed[number] = bitmap
+        txn.put(number, bitmap)
     return txn.edit(number, Bitmap)
 
 

@@ -8,7 +8,7 @@ import stat
 from collections.abc import Iterable
 from contextlib import suppress
 
-from fsserver.format.block import Damaged
+from fsserver.format.errors import Damaged
 from fsserver.format.groups import (
     GROUP_INODE_ROOM,
     GROUP_ORPHANS,
@@ -17,10 +17,12 @@ from fsserver.format.groups import (
 )
 from fsserver.format.inode import INTERNAL, Inode, InodeBlock
 from fsserver.format.slices import SLICES_PER_BLOCK
-from fsserver.storage.transaction import Miss, Transaction
-from fsserver.structures import allocator, groups, room
+from fsserver.storage.stalls import Miss
+from fsserver.storage.transaction import Transaction
+from fsserver.structures import allocator, counts, groups, partly_used
 from protocol.fs import SUPERUSER
 
+_LAST_NS = (1 << 63) - 1
 _SCATTERED_BLOCKS = 8
 _MAX_PASSED_BLOCKS = 256
 
@@ -36,7 +38,7 @@ def load(txn: Transaction, number: int) -> Inode:
 def find(txn: Transaction, number: int, generation: int) -> Inode | None:
     """An inode that existed at some time since the start, unless it has been freed since."""
     block, slot = divmod(number, SLICES_PER_BLOCK)
-    if block in txn.store.retired:
+    if txn.no_longer_holds_inodes(block):
         return None
     inode = txn.read(block, InodeBlock).slots[slot]
     return inode if inode and inode.generation == generation else None
@@ -50,8 +52,7 @@ def need(txn: Transaction, numbers: Iterable[int]) -> None:
     passed: list[int] = []
     if len(absent) >= _SCATTERED_BLOCKS:
         touched = sorted(
-            {block // txn.superblock.group_blocks for block in absent}
-            - txn.store.lost_groups.keys()
+            {block // txn.superblock.group_blocks for block in absent} - txn.lost_groups.keys()
         )
         with suppress(Damaged):
             txn.need(map(txn.superblock.bitmap_block, touched))
@@ -65,22 +66,33 @@ def edit(txn: Transaction, inode: Inode) -> Inode:
     return txn.edit(block, InodeBlock).edit(slot)
 
 
+def touch(txn: Transaction, inode: Inode) -> Inode:
+    """Like `edit`, for a change that a client can see: it moves the change time on.
+
+    That time never stands still or goes back, even if the clock does. So it is also the file's
+    change counter: whoever has seen one value can tell whether the file has changed since.
+    """
+    inode = edit(txn, inode)
+    if inode.ctime_ns != txn.now_ns:  # Or this transaction has touched it already.
+        inode.ctime_ns = min(max(txn.now_ns, inode.ctime_ns + 1), _LAST_NS)
+    return inode
+
+
 def create(txn: Transaction, near: int, mode: int, uid: int, gid: int, flags: int = 0) -> Inode:
     """A new inode with one link, ready to change."""
-    number = room.find(txn, near, room.FOR_INODE) or _new_block(txn, near)
+    number = partly_used.find(txn, near, partly_used.FOR_INODE)
+    if number is None:
+        number = allocator.place(txn, near, InodeBlock())
     block = txn.edit(number, InodeBlock)
     slot = block.free_slot()
     if slot == SLICES_PER_BLOCK:
         raise Damaged(number, "it has less room than its tag says")
-    # An address always falls in the same zone, so that zone's counter tells its users apart.
-    table = groups.counts_at(txn, number)
-    table.next_generation = generation = (table.next_generation + 1) & 0xFFFF_FFFF
+    generation = counts.next_generation(txn, number)
     now = txn.now_ns
     address = number * SLICES_PER_BLOCK + slot
     inode = Inode(address, mode, flags, generation, 1, uid, gid, 0, now, now, now, now)
     block.add(inode)
-    table.inodes += 1
-    table.files += inode.is_user_file
+    counts.count_inode(txn, inode, counts.IN)
     if block.used == 1 | 1 << slot or block.free_slot() == SLICES_PER_BLOCK:
         _retag(txn, number, block)
     return inode
@@ -96,12 +108,9 @@ def free(txn: Transaction, inode: Inode) -> None:
     block = txn.edit(number, InodeBlock)
     changes_tag = not inode.links or block.free_slot() == SLICES_PER_BLOCK
     block.remove(slot)
-    table = groups.counts_at(txn, number)
-    table.inodes -= 1
-    table.files -= inode.is_user_file
+    counts.count_inode(txn, inode, counts.OUT)
     if block.used == 1:
         allocator.free(txn, number)
-        txn.on_success.append(lambda: txn.store.retired.add(number))
     elif changes_tag:
         _retag(txn, number, block)
 
@@ -144,9 +153,3 @@ def _retag(txn: Transaction, number: int, block: InodeBlock) -> None:
     table, index = groups.edit_entry(txn, number // txn.superblock.group_blocks)
     table.flags[index] |= GROUP_INODE_ROOM if tag & 1 else 0
     table.flags[index] |= GROUP_ORPHANS if tag & TAG_ORPHAN else 0
-
-
-def _new_block(txn: Transaction, near: int) -> int:
-    number = allocator.place(txn, near, InodeBlock())
-    txn.on_success.append(lambda: txn.store.retired.discard(number))
-    return number

@@ -2,7 +2,7 @@
 unbounded and a crash between two steps leaks nothing.
 """
 
-from fsserver.format.block import Damaged
+from fsserver.format.errors import Damaged
 from fsserver.format.inode import Inode
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import contents, inodes

@@ -24,7 +24,7 @@ _REUSE_BLOCKS = 64
 
 
 def goal_for(txn: Transaction, near: int) -> int:
-    return 0 if txn.store.settings.first_fit else min(near, txn.superblock.blocks - 1)
+    return 0 if txn.first_fit else min(near, txn.superblock.blocks - 1)
 
 
 def for_directory(txn: Transaction, near: int) -> int:
@@ -43,7 +43,7 @@ def slack_for(txn: Transaction, file_bytes: int) -> int:
 
 def preferred(txn: Transaction, goal: int) -> Iterator[Group]:
     """The groups to try first, in order. When they fail, `groups.by_distance` has them all."""
-    if not txn.store.settings.first_fit:
+    if not txn.first_fit:
         yield groups.holding(txn, goal)
         yield from _with_free_share(txn, goal, _CRUMBS)
 
@@ -51,7 +51,7 @@ def preferred(txn: Transaction, goal: int) -> Iterator[Group]:
 def is_worth_reusing(txn: Transaction, number: int, goal: int) -> bool:
     """Whether to fill up block `number`, although its group has free blocks."""
     distance = abs(number - goal)
-    if distance <= _REUSE_BLOCKS or txn.store.settings.first_fit:
+    if distance <= _REUSE_BLOCKS or txn.first_fit:
         return True
     group = number // txn.superblock.group_blocks
     first = group * txn.superblock.group_blocks
@@ -62,7 +62,7 @@ def is_worth_reusing(txn: Transaction, number: int, goal: int) -> bool:
 def _with_free_share(txn: Transaction, goal: int, share: int) -> Iterator[Group]:
     """None, if the disk as a whole has less: the search would be long, and mostly in vain."""
     superblock = txn.superblock
-    if not txn.store.settings.first_fit and groups.free_blocks(txn) >= superblock.blocks // share:
+    if not txn.first_fit and groups.free_blocks(txn) >= superblock.blocks // share:
         for group, table, index in groups.by_distance(txn, goal):
             if table.free_blocks[index] >= superblock.group_blocks // share:
                 yield group, table, index

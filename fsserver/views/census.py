@@ -12,7 +12,7 @@ from functools import partial
 from fsserver.format.directory import entry_inode, entry_type
 from fsserver.format.inode import Inode
 from fsserver.format.slices import SLICES_PER_BLOCK
-from fsserver.operations.sweep import step, sweep
+from fsserver.jobs.sweep import step, sweep
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import inodes
@@ -107,7 +107,7 @@ class Census:
 
 def _directory(number: int, parent: int, txn: Transaction) -> Inode | None:
     """Insisting on the parent keeps the walk out of loops, and out of reused inodes."""
-    if number // SLICES_PER_BLOCK in txn.store.retired:
+    if txn.no_longer_holds_inodes(number // SLICES_PER_BLOCK):
         return None
     inode = inodes.load(txn, number)
     return inode if inode.is_directory and inode.parent_or_device == parent else None

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from zlib import crc32
 
-from fsserver.format.block import BLOCK_BYTES, Damaged, unseal
+from fsserver.format.block import BLOCK_BYTES, unseal
+from fsserver.format.errors import Damaged, NewerFormat
 from fsserver.format.filemap import CHECKSUM_BYTES
 from fsserver.format.log import MARKER_KIND
-from fsserver.format.superblock import NewerFormat, Superblock
-from fsserver.operations.sweep import cause_of
+from fsserver.format.superblock import Superblock
+from fsserver.jobs.sweep import cause_of
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
 from fsserver.views.pieces import Piece
@@ -44,7 +45,7 @@ def watching(store: Store) -> Iterator[set[int]]:
     touched: set[int] = set()
 
     def note(txn: Transaction) -> None:
-        touched.update(txn.changed, txn.dropped)
+        touched.update(txn.changed, txn.freed)
 
     store.observers.append(note)
     try:

@@ -11,7 +11,7 @@ from functools import partial
 from fsserver.format.groups import TAG_INODES, TAG_SLICED
 from fsserver.format.inode import Inode
 from fsserver.format.superblock import Superblock
-from fsserver.operations.sweep import step, table_of, written_groups
+from fsserver.jobs.sweep import step, table_of, written_groups
 from fsserver.storage.store import Store
 from fsserver.structures import groups
 from fsserver.views.census import Census

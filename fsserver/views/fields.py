@@ -6,12 +6,13 @@ It trusts nothing that it reads: a damaged block gets odd values, and never an e
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from fsserver.format.block import BLOCK_BYTES, HEADER, Layout, blocks_for
+from fsserver.format.block import BLOCK_BYTES, HEADER, blocks_for
 from fsserver.format.directory import DIRECTORY_NODE, VALUE, entry_inode
 from fsserver.format.filemap import CHECKSUM_BYTES, CHILD, MAP_NODE, MAX_RUN_BLOCKS, RUN
 from fsserver.format.groups import BITMAP, TABLE, TABLE_ENTRY
 from fsserver.format.guard import GUARD
 from fsserver.format.inode import INODE, PLAIN_ROOT
+from fsserver.format.layout import Layout
 from fsserver.format.log import COMMIT, COMMIT_ENTRY, MARKER
 from fsserver.format.slices import SLICE_BYTES, SLICE_HEADER, SLICES_PER_BLOCK
 from fsserver.format.superblock import SUPERBLOCK

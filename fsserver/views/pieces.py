@@ -8,12 +8,12 @@ from bisect import bisect_right
 from collections.abc import AsyncIterator
 from typing import NamedTuple, TypeVar
 
-from fsserver.format.block import Damaged
 from fsserver.format.directory import DirectoryNode
+from fsserver.format.errors import Damaged
 from fsserver.format.filemap import MapNode, Run
 from fsserver.format.inode import Inode
 from fsserver.format.slices import SLICE_BYTES, SLICES_PER_BLOCK
-from fsserver.operations.sweep import cause_of, step
+from fsserver.jobs.sweep import cause_of, step
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import inodes

@@ -123,8 +123,8 @@ class Recording(Layered):
         hits = txn.seen.keys() - txn.missed
         self._totals.update(transactions=1, cache_hits=len(hits), cache_misses=len(txn.missed))
         values = txn.seen | txn.changed
-        dropped = set(txn.dropped) if txn.changed else set()  # A failed one frees nothing.
-        for number in values.keys() | txn.missed | dropped:
+        freed = set(txn.freed) if txn.changed else set()  # A failed one frees nothing.
+        for number in values.keys() | txn.missed | freed:
             if number not in self._blocks and len(self._blocks) >= MAX_EXPLAINED:
                 self._complete = False
                 continue
@@ -137,7 +137,7 @@ class Recording(Layered):
             if number in txn.changed:
                 is_new = number in txn.fresh or entry["change"] == "new"
                 entry["change"] = "new" if is_new else "changed"
-            elif number in dropped:
+            elif number in freed:
                 entry["change"] = "freed"
 
     def _block_runs(self) -> list[View]:

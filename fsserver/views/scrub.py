@@ -7,7 +7,7 @@ before it had been read. Any other has just been written, and is passed over.
 from collections.abc import AsyncIterator
 
 from fsserver.format.slices import SLICES_PER_BLOCK
-from fsserver.operations.sweep import cause_of, table_of, written_groups
+from fsserver.jobs.sweep import cause_of, table_of, written_groups
 from fsserver.storage.store import Store
 from fsserver.views.census import Census
 from fsserver.views.checks import fault_in, watching

@@ -8,7 +8,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
-from fsserver.format.block import BLOCK_BYTES, HEADER, SECTORS_PER_BLOCK, Damaged
+from fsserver.format.block import BLOCK_BYTES, HEADER, SECTORS_PER_BLOCK
+from fsserver.format.errors import Damaged, NewerFormat
 from fsserver.format.groups import GROUP_HAS_BITMAP, TAG_INODES, TAG_SLICED
 from fsserver.format.guard import GUARD_KIND, Guard
 from fsserver.format.log import COMMIT, COMMIT_KIND, MARKER_KIND, Commit
@@ -19,8 +20,8 @@ from fsserver.format.slices import (
     slice_mask,
     slices_for,
 )
-from fsserver.format.superblock import NewerFormat, Superblock
-from fsserver.operations.sweep import cause_of, step, table_of
+from fsserver.format.superblock import Superblock
+from fsserver.jobs.sweep import cause_of, step, table_of
 from fsserver.storage.disk import Disk
 from fsserver.storage.store import Store
 from fsserver.structures import groups
@@ -29,7 +30,7 @@ from fsserver.views.checks import fault_in, watching
 from fsserver.views.fields import annotate
 from fsserver.views.pieces import Piece
 from fsserver.views.places import BLOCK_TYPES, fixed_kind, sector_number
-from protocol.image import LABEL_MAGIC
+from platterfs_shared.image import LABEL_MAGIC
 from protocol.units import SECTOR_BYTES
 from protocol.views import KINDS, View
 

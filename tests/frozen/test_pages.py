@@ -11,7 +11,7 @@ from types import NoneType
 from typing import Annotated, get_args, get_origin
 
 import fsserver.format
-from fsserver.format.block import Layout
+from fsserver.format.layout import Layout
 from protocol import fs, views
 
 DOCS = Path(__file__).parents[2] / "docs"

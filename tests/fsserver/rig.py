@@ -6,8 +6,9 @@ from unittest import mock
 
 from fsserver.offline import fsck
 from fsserver.operations.table import OPERATIONS
+from fsserver.service.peer import Peer
 from fsserver.service.procedures import PROCEDURES
-from fsserver.service.state import Peer, Service
+from fsserver.service.state import Service
 from fsserver.storage.disk import Disk
 from fsserver.storage.store import Settings
 from protocol import fs
@@ -21,13 +22,14 @@ class User:
     """Call it with a request."""
 
     def __init__(self, service, *, trusted=True):
-        self.peer = Peer(service, 0 if trusted else 4242, trusted=trusted)
+        self.service = service
+        self.peer = Peer(service.open_files, 0 if trusted else 4242, trusted=trusted)
         service.peers.add(self.peer)
 
     async def __call__(self, request):
         if type(request) in OPERATIONS:
-            return await self.peer.service.volume.execute(self.peer, request)
-        return await PROCEDURES[type(request)](self.peer, request)
+            return await self.service.volume.execute(self.peer, request)
+        return await PROCEDURES[type(request)](self.service, self.peer, request)
 
     async def put(self, path, data, mode=0o644):
         await self(fs.Replace(path, None, data, mode))
@@ -71,7 +73,7 @@ class Rig(User):
     async def start(cls, disk=SMALL, **settings):
         device = disk if isinstance(disk, FaultyDevice) else FaultyDevice(disk)
         rig = cls(await Service.attach(device, Settings(**settings)))
-        rig.device, rig.service = device, rig.peer.service
+        rig.device = device
         await rig(fs.Hello())
         return rig
 

@@ -12,8 +12,9 @@ import struct
 import zlib
 from contextlib import suppress
 
-from fsserver.format.block import Damaged, seal
+from fsserver.format.block import seal
 from fsserver.format.directory import DirectoryNode
+from fsserver.format.errors import Damaged
 from fsserver.format.filemap import MapNode
 from fsserver.format.groups import Bitmap, GroupTable
 from fsserver.format.inode import InodeBlock

@@ -10,8 +10,8 @@ import pytest
 from fsserver.devices.imagefile import ImageFile
 from fsserver.service.state import Service
 from fsserver.storage.store import Settings
+from platterfs_shared.image import open_image
 from protocol import fs
-from protocol.image import open_image
 from protocol.units import Geometry
 from tests.fsserver.offline.volumes import full_disk_loses_a_directory_root
 from tests.fsserver.rig import User

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from protocol import host
+from platterfs_shared import host
 from tests.client.embedded.test_stack import eventually, is_closed, processes, scratch, shell_on
 from tests.client.shell.test_pipeline import ask
 from tests.stack import Stack, run
@@ -87,7 +87,7 @@ def test_servers_come_back_and_do_not_outlive_a_killed_keeper(tmp_path, scratch,
 def test_the_platter_works_with_no_map_no_reserving_and_no_punching(tmp_path, flushes):
     code = """if True:
         from diskserver.drive.platter import Platter
-        from protocol.image import open_image
+        from platterfs_shared.image import open_image
         from protocol.units import Geometry
         platter = Platter(open_image("disk.img", Geometry(16, 16), create=True))
         platter.write(512, b"a" * 512)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from platterfs_shared.process.compilation import is_compiled
 from protocol import VERSION
 from tests.stack import Stack, run
 from tests.system.test_end_to_end import make_tree, snapshot
@@ -26,7 +27,9 @@ def refused(result, status, cause):
 
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_every_program_has_help_and_a_version(name):
-    assert run(name, "--version").stdout == f"{name} {VERSION}\n"
+    how = " (compiled)" if is_compiled() else " (interpreted)"
+    how = how if name == "platterfs-server" else ""
+    assert run(name, "--version").stdout == f"{name} {VERSION}{how}\n"
     assert run(name, "--help").stdout.startswith(f"Usage: {name}")
 
 

@@ -9,8 +9,8 @@ from client.shell.language.parser import Options
 from client.shell.trees import remote
 from client.shell.trees.copying import Chunks
 from client.streams import read_chunks
+from platterfs_shared.display.hexdump import hexdump
 from protocol import fs
-from protocol.hexdump import hexdump
 
 DEFAULT_LINES = 10
 _TAIL_STEP_BYTES = 256 << 10

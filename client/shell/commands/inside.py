@@ -17,7 +17,7 @@ from protocol.errors import error_message
 from protocol.schema import Request
 
 if TYPE_CHECKING:
-    from protocol.ink import Ink
+    from platterfs_shared.display.styles import Styler
     from protocol.views import View
 
 
@@ -29,10 +29,10 @@ class DamageFound(OSError):
         self.result = result
 
 
-def _shown(shell: Shell, view: "View", render: Callable[["Ink"], str]) -> Shown:
-    from protocol.ink import Ink
+def _shown(shell: Shell, view: "View", render: Callable[["Styler"], str]) -> Shown:
+    from platterfs_shared.display.styles import Styler
 
-    return Shown(view, "" if shell.json else render(Ink(shell.colour)))
+    return Shown(view, "" if shell.json else render(Styler(shell.colour)))
 
 
 @command("inspect PATH [S]", usage="inspect PATH | C S", read_only=True)
@@ -44,14 +44,14 @@ async def inspect(shell: Shell, path: bytes, sector: int | None) -> Step:
     checksum holds. That is for the superuser.
     """
     from client.shell.views.file import show_file
+    from platterfs_shared.display.sector import show_sector
     from protocol import views
-    from protocol.sectorview import show_sector
 
     if sector is None:
         view = await shell.link.send(views.InspectFile(path))
-        return _shown(shell, view, lambda ink: show_file(view, decode(path), ink))
+        return _shown(shell, view, lambda styler: show_file(view, decode(path), styler))
     view = await shell.link.send(views.InspectSector(to_number(path, "C"), sector))
-    return _shown(shell, view, lambda ink: show_sector(view, ink))
+    return _shown(shell, view, lambda styler: show_sector(view, styler))
 
 
 @command("map [PATH]", read_only=True)
@@ -65,7 +65,9 @@ async def draw_map(shell: Shell, path: bytes | None) -> Step:
     from protocol import views
 
     view = await shell.link.send(views.Map(path))
-    return _shown(shell, view, lambda ink: show_map(view, decode(path) if path else None, ink))
+    return _shown(
+        shell, view, lambda styler: show_map(view, decode(path) if path else None, styler)
+    )
 
 
 @command("explain COMMAND...", usage="explain COMMAND")
@@ -90,7 +92,7 @@ async def explain(shell: Shell, line: bytes) -> Step:
     except OSError as error:
         cause = f"the command has run, but cannot be explained: {error_message(error)}"
         raise OSError(error.errno, cause) from None
-    return _shown(shell, view, lambda ink: show_explanation(view, ink))
+    return _shown(shell, view, lambda styler: show_explanation(view, styler))
 
 
 @command("top", read_only=True)
@@ -100,17 +102,17 @@ async def top(shell: Shell) -> Step:
     Superuser only. In a script, or with --json, it shows the totals once.
     """
     from client.shell.views.activity import show_activity
+    from platterfs_shared.display.styles import Styler
     from protocol import views
-    from protocol.ink import Ink
 
     shell.measuring = True
     await shell.settle()
     view = await shell.link.send(views.Activity())
     if not (shell.source.has_person and shell.to_terminal):
-        return _shown(shell, view, lambda ink: show_activity(view, None, [], ink))
+        return _shown(shell, view, lambda styler: show_activity(view, None, [], styler))
     from client.shell.views.live import watch
 
-    await watch(shell.link, view, Ink(shell.colour))
+    await watch(shell.link, view, Styler(shell.colour))
     return Answered()
 
 
@@ -124,7 +126,7 @@ async def defrag(shell: Shell) -> Step:
     from protocol import views
 
     view = await _drive(shell, "defrag", views.Defrag)
-    return _shown(shell, view, lambda ink: show_defrag(view, ink))
+    return _shown(shell, view, lambda styler: show_defrag(view, styler))
 
 
 @command("scrub", read_only=True)
@@ -137,7 +139,7 @@ async def scrub(shell: Shell) -> Step:
     from protocol import views
 
     view = await _drive(shell, "scrub", views.Scrub)
-    report = _shown(shell, view, lambda ink: show_scrub(view, ink))
+    report = _shown(shell, view, lambda styler: show_scrub(view, styler))
     if not (verdict := scrub_verdict(view)):
         return report
     if not (shell.json or shell.redirected):

@@ -8,8 +8,8 @@ from client.shell.engine.sources import PASSWORD_VARIABLE
 from client.shell.engine.steps import YES_AT_ONCE, Ahead, Shown, Step
 from client.shell.language.declaration import command
 from client.shell.language.refusals import refuse
+from platterfs_shared.host import ENOKEY
 from protocol import fs
-from protocol.host import ENOKEY
 
 
 @command("login WORD...", usage="login UID", dashed="-.*")

@@ -8,9 +8,9 @@ from client.shell.entries import space
 from client.shell.language.declaration import command
 from client.shell.language.parser import Options
 from client.shell.language.refusals import refuse
+from platterfs_shared.display.hexdump import hexdump
 from protocol import fs
 from protocol.errors import printable
-from protocol.hexdump import hexdump
 
 
 @command("f")

@@ -13,8 +13,8 @@ from typing import Protocol
 
 from client.api import decode, encode
 from client.shell.engine.steps import Content, Rows, Shown
+from platterfs_shared.host import wait_writable
 from protocol.errors import error_message, error_name, printable
-from protocol.host import wait_writable
 
 HELD_BYTES = 256 << 10
 """A long answer is released in pieces of this size."""

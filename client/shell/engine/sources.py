@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Iterable
 
 from client.script import Line, ScriptReader
-from protocol.host import ENOKEY, wait_readable
+from platterfs_shared.host import ENOKEY, wait_readable
 
 STANDARD_INPUT = 0
 PASSWORD_VARIABLE = "PLATTERFS_PASSWORD"

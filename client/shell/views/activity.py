@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from protocol.ink import Cell, Ink, count, size
+from platterfs_shared.display.styles import Cell, Styler, count, size
 from protocol.views import View
 
 _BLOCK_BYTES = 4096
@@ -24,46 +24,49 @@ def rates(earlier: View, later: View, seconds: float) -> dict[str, float]:
     }
 
 
-def show_activity(now: View, rate: dict[str, float] | None, trail: Sequence[int], ink: Ink) -> str:
+def show_activity(
+    now: View, rate: dict[str, float] | None, trail: Sequence[int], styler: Styler
+) -> str:
     """With no rates it shows the totals alone. `trail` is where the head has lately been."""
 
     def line(label: str, text: str) -> str:
-        return ink(label.ljust(_LABEL_WIDTH), "strong") + text
+        return styler(label.ljust(_LABEL_WIDTH), "strong") + text
 
     used = now["total_blocks"] - now["free_blocks"]
     cached, capacity = now["cached_blocks"], now["cache_capacity_blocks"]
     space = f"{size(used * _BLOCK_BYTES)} of {size(now['total_blocks'] * _BLOCK_BYTES)}"
     lines = [
         line("head", f"at cylinder {now['head']:,} of {now['cylinders']:,}"),
-        line("", _track(now, trail, ink)),
+        line("", _track(now, trail, styler)),
         "",
-        *_traffic(now, rate, ink),
+        *_traffic(now, rate, styler),
         "",
-        line("hit rate", _hit_rate(now, rate, ink)),
+        line("hit rate", _hit_rate(now, rate, styler)),
         line(
-            "cache", _gauge(cached / capacity, "slices", f"{cached:,} of {capacity:,} blocks", ink)
+            "cache",
+            _gauge(cached / capacity, "slices", f"{cached:,} of {capacity:,} blocks", styler),
         ),
-        line("log", _gauge(now["log_fill"], "inodes", "of the fullest log", ink)),
-        line("space", _gauge(used / now["total_blocks"], "data", space, ink)),
+        line("log", _gauge(now["log_fill"], "inodes", "of the fullest log", styler)),
+        line("space", _gauge(used / now["total_blocks"], "data", space, styler)),
     ]
     if now["read_only"]:
-        lines += ink.lines(f"READ-ONLY: {now['read_only']}", "bad")
-    lines += ["", ink(count(len(now["clients"]), "client"), "strong")]
+        lines += styler.lines(f"READ-ONLY: {now['read_only']}", "bad")
+    lines += ["", styler(count(len(now["clients"]), "client"), "strong")]
     titles = ("user", ">system user", ">open files", "directory")
-    return "\n".join(lines + ink.table(titles, [_client(client) for client in now["clients"]]))
+    return "\n".join(lines + styler.table(titles, [_client(client) for client in now["clients"]]))
 
 
-def _track(now: View, trail: Sequence[int], ink: Ink) -> str:
-    cells = [ink("─", "faint")] * _TRACK_WIDTH
+def _track(now: View, trail: Sequence[int], styler: Styler) -> str:
+    cells = [styler("─", "faint")] * _TRACK_WIDTH
     for cylinder, glyph in [
-        *((c, ink("•", "slices")) for c in trail),
-        (now["head"], ink("▲", "bad")),
+        *((c, styler("•", "slices")) for c in trail),
+        (now["head"], styler("▲", "bad")),
     ]:
         cells[min(cylinder * _TRACK_WIDTH // now["cylinders"], _TRACK_WIDTH - 1)] = glyph
-    return f"{ink('├', 'faint')}{''.join(cells)}{ink('┤', 'faint')}"
+    return f"{styler('├', 'faint')}{''.join(cells)}{styler('┤', 'faint')}"
 
 
-def _traffic(now: View, rate: dict[str, float] | None, ink: Ink) -> list[str]:
+def _traffic(now: View, rate: dict[str, float] | None, styler: Styler) -> list[str]:
     def row(label: str, of: View) -> list[Cell]:
         moved = [size(of[name] * _SECTOR_BYTES) for name in ("sectors_read", "sectors_written")]
         requests, travel, commits = (
@@ -74,23 +77,22 @@ def _traffic(now: View, rate: dict[str, float] | None, ink: Ink) -> list[str]:
 
     rows = [row("a second", rate)] if rate else []
     titles = ("", ">requests", ">read", ">written", ">cylinders", ">commits")
-    return ink.table(titles, [*rows, row("in all", now)])
+    return styler.table(titles, [*rows, row("in all", now)])
 
 
-def _hit_rate(now: View, rate: dict[str, float] | None, ink: Ink) -> str:
+def _hit_rate(now: View, rate: dict[str, float] | None, styler: Styler) -> str:
     def share(of: View) -> float:
         return float(of["cache_hits"] / (of["cache_hits"] + of["cache_misses"] or 1))
 
     if rate and (rate["cache_hits"] or rate["cache_misses"]):
-        return _gauge(share(rate), "good", f"now, and {share(now):.0%} in all", ink)
-    return _gauge(share(now), "good", "in all", ink)
+        return _gauge(share(rate), "good", f"now, and {share(now):.0%} in all", styler)
+    return _gauge(share(now), "good", "in all", styler)
 
 
-def _gauge(share: float, style: str, text: str, ink: Ink) -> str:
+def _gauge(share: float, style: str, text: str, styler: Styler) -> str:
     full = round(min(share, 1) * _GAUGE_WIDTH)
-    return (
-        f"{ink('█' * full, style)}{ink('·' * (_GAUGE_WIDTH - full), 'faint')} {share:4.0%}  {text}"
-    )
+    bar = styler("█" * full, style) + styler("·" * (_GAUGE_WIDTH - full), "faint")
+    return f"{bar} {share:4.0%}  {text}"
 
 
 def _client(client: View) -> list[Cell]:

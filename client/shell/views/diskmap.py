@@ -3,7 +3,7 @@
 from collections import Counter
 from itertools import groupby
 
-from protocol.ink import WIDTH, Ink, count, size, span
+from platterfs_shared.display.styles import WIDTH, Styler, count, size, span
 from protocol.views import KINDS, View
 
 _BLOCK_BYTES = 4096
@@ -26,20 +26,20 @@ _LEGEND = {
 _KIND_OF_LETTER = {KINDS[kind].letter: kind for kind in _LEGEND}
 
 
-def show_map(view: View, name: str | None, ink: Ink) -> str:
+def show_map(view: View, name: str | None, styler: Styler) -> str:
     disk_size = size(view["cylinders"] * view["sectors"] * 512)
     groups = count(view["groups"], "cylinder group")
     cell = f"{count(view['cell_blocks'], 'block')} ({size(view['cell_blocks'] * _BLOCK_BYTES)})"
-    lines = ink.lines(f"{disk_size} in {groups}. A cell is {cell}.", "strong")
+    lines = styler.lines(f"{disk_size} in {groups}. A cell is {cell}.", "strong")
     labels = _labels(view["rows"])
-    lines.append(ink(labels[0], "faint"))
+    lines.append(styler(labels[0], "faint"))
     for label, row in zip(labels[1:], view["rows"], strict=True):
-        lines.append(f"{ink(label, 'faint')} {_cells(row, view['whole'], ink)}")
-    lines += ["", *_legend(view, ink)]
+        lines.append(f"{styler(label, 'faint')} {_cells(row, view['whole'], styler)}")
+    lines += ["", *_legend(view, styler)]
     if name is not None:
         marked = f"{name}: {count(view['marked_blocks'], 'block')}, counting its inode's"
-        first, *rest = ink.lines(f"{_MARK} {marked}", indent="  ")
-        lines += [ink(_MARK, "marked") + first[1:], *rest]
+        first, *rest = styler.lines(f"{_MARK} {marked}", indent="  ")
+        lines += [styler(_MARK, "marked") + first[1:], *rest]
     return "\n".join(lines)
 
 
@@ -56,29 +56,29 @@ def _labels(rows: list[View]) -> list[str]:
     return [f"{group:>{left}} {cylinder:>{right}}" for group, cylinder in pairs]
 
 
-def _cells(row: View, whole: bool, ink: Ink) -> str:
+def _cells(row: View, whole: bool, styler: Styler) -> str:
     if not row["cells"]:
         groups = row["last_group"] - row["first_group"] + 1
         which = f"{'groups' if groups > 1 else 'group'} {span(row['first_group'], groups)}"
-        return ink(f"({which}: {'no files' if whole else 'none of this file'})", "faint")
+        return styler(f"({which}: {'no files' if whole else 'none of this file'})", "faint")
     cells = []
     for column, (letter, fill) in enumerate(zip(row["cells"], row["fill"], strict=True)):
         kind = _KIND_OF_LETTER[letter]
         if column in row["marked"]:
             cells.append((_MARK, "marked"))
         else:
-            cells.append((_glyph(kind, int(fill), whole, ink), kind))
+            cells.append((_glyph(kind, int(fill), whole, styler), kind))
     runs = groupby(cells, key=lambda cell: cell[1])
-    return "".join(ink("".join(glyph for glyph, _ in run), style) for style, run in runs)
+    return "".join(styler("".join(glyph for glyph, _ in run), style) for style, run in runs)
 
 
-def _glyph(kind: str, fill: int, whole: bool, ink: Ink) -> str:
+def _glyph(kind: str, fill: int, whole: bool, styler: Styler) -> str:
     if kind == "unknown":
         return "?" if whole else "-"
-    return _SHADES[0 if kind == "free" else fill] if ink.colour else KINDS[kind].letter
+    return _SHADES[0 if kind == "free" else fill] if styler.colour else KINDS[kind].letter
 
 
-def _legend(view: View, ink: Ink) -> list[str]:
+def _legend(view: View, styler: Styler) -> list[str]:
     totals: Counter[str] = Counter()
     for kind, blocks in view["totals"].items():
         totals[_KIND_OF_LETTER[KINDS[kind].letter]] += blocks
@@ -86,7 +86,7 @@ def _legend(view: View, ink: Ink) -> list[str]:
     for kind, title in _LEGEND.items():
         if totals[kind]:
             title = "not shown" if kind == "unknown" and not view["whole"] else title
-            glyph = ink(_glyph(kind, len(_SHADES) - 1, view["whole"], ink), kind)
+            glyph = styler(_glyph(kind, len(_SHADES) - 1, view["whole"], styler), kind)
             amount = size(totals[kind] * _BLOCK_BYTES)
             items.append(f"{glyph} {title}{amount:>{WIDTH // _LEGEND_COLUMNS - 4 - len(title)}}")
     starts = range(0, len(items), _LEGEND_COLUMNS)

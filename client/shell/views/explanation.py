@@ -1,34 +1,37 @@
 """`explain`: the blocks that a command touched, and what the disk did for it."""
 
-from protocol.ink import Cell, Ink, count, size, span
+from platterfs_shared.display.styles import Cell, Styler, count, size, span
 from protocol.views import KINDS, View
 
 _ROWS_AT_EACH_END = 12
 _READS = {"hit": ("cache hit", "good"), "miss": ("cache miss", "bad"), None: ("", "")}
 
 
-def show_explanation(view: View, ink: Ink) -> str:
-    lines = ["", ink(f"Blocks, in {count(view['transactions'], 'transaction')}", "strong")]
+def show_explanation(view: View, styler: Styler) -> str:
+    lines = ["", styler(f"Blocks, in {count(view['transactions'], 'transaction')}", "strong")]
     titles = ("what", "blocks", ">cylinder", ">sector", "read", "written")
-    lines += _abridged(titles, [_block_row(run) for run in view["blocks"]], ink)
-    lines += ["", ink("The disk's work, in order", "strong")]
+    lines += _abridged(titles, [_block_row(run) for run in view["blocks"]], styler)
+    lines += ["", styler("The disk's work, in order", "strong")]
     titles = ("request", ">cylinder", ">sector", ">sectors", ">travel", "what")
-    lines += _abridged(titles, [_request_row(request) for request in view["disk"]], ink)
-    lines += ["", *ink.table(("", ""), [[(name, "faint"), text] for name, text in _summary(view)])]
+    lines += _abridged(titles, [_request_row(request) for request in view["disk"]], styler)
+    lines += [
+        "",
+        *styler.table(("", ""), [[(name, "faint"), text] for name, text in _summary(view)]),
+    ]
     if not view["complete"]:
         lines.append("The lists are cut short. The totals count everything.")
     if others := view["other_clients"]:
-        lines += ink.lines(f"Any work for the {count(others, 'other client')} is included.")
+        lines += styler.lines(f"Any work for the {count(others, 'other client')} is included.")
     return "\n".join(lines)
 
 
-def _abridged(titles: tuple[str, ...], rows: list[list[Cell]], ink: Ink) -> list[str]:
+def _abridged(titles: tuple[str, ...], rows: list[list[Cell]], styler: Styler) -> list[str]:
     """A long table keeps its end too, since that is where the commit is."""
     hidden = len(rows) - 2 * _ROWS_AT_EACH_END
     if hidden <= 1:
-        return ink.table(titles, rows) if rows else ["none"]
-    lines = ink.table(titles, rows[:_ROWS_AT_EACH_END] + rows[-_ROWS_AT_EACH_END:])
-    lines.insert(-_ROWS_AT_EACH_END, ink(f"... {hidden:,} more, which --json lists", "faint"))
+        return styler.table(titles, rows) if rows else ["none"]
+    lines = styler.table(titles, rows[:_ROWS_AT_EACH_END] + rows[-_ROWS_AT_EACH_END:])
+    lines.insert(-_ROWS_AT_EACH_END, styler(f"... {hidden:,} more, which --json lists", "faint"))
     return lines
 
 

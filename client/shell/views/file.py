@@ -2,14 +2,14 @@
 
 import stat
 
-from protocol.ink import Cell, Ink, count, size, span
-from protocol.sectorview import moment
+from platterfs_shared.display.sector import moment
+from platterfs_shared.display.styles import Cell, Styler, count, size, span
 from protocol.views import View
 
 _LEVELS = ("in the inode", "indirect", "double-indirect", "triple-indirect")
 
 
-def show_file(view: View, name: str, ink: Ink) -> str:
+def show_file(view: View, name: str, styler: Styler) -> str:
     inode = view["inode"]
     is_directory = inode["type"] == "directory"
     amount = count(inode["size"], *(("entry", "entries") if is_directory else ("byte",)))
@@ -27,14 +27,14 @@ def show_file(view: View, name: str, ink: Ink) -> str:
     rows = [[*top, inode["cylinder"], inode["sector"]]]
     rows += [_row(piece, view["levels"]) for piece in view["pieces"]]
     titles = ("what", "entries" if is_directory else "bytes", "blocks", ">cylinder", ">sector")
-    lines = ink.lines(f"{name}: {inode['type']}, {amount}", "strong")
-    lines += ink.table(("", ""), [[(label, "faint"), fact] for label, fact in facts])
-    lines += ["", *ink.table(titles, rows)]
+    lines = styler.lines(f"{name}: {inode['type']}, {amount}", "strong")
+    lines += styler.table(("", ""), [[(label, "faint"), fact] for label, fact in facts])
+    lines += ["", *styler.table(titles, rows)]
     if view["omitted"]:
         lines.append(f"... and {count(view['omitted'], 'more piece')}")
     for piece in view["pieces"]:
         if piece.get("damage"):
-            lines += ink.lines(f"DAMAGED: block {piece['block']}: {piece['damage']}.", "bad")
+            lines += styler.lines(f"DAMAGED: block {piece['block']}: {piece['damage']}.", "bad")
     return "\n".join(lines)
 
 

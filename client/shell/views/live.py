@@ -12,8 +12,8 @@ from prompt_toolkit.output import create_output
 
 from client.shell.engine.sources import STANDARD_INPUT
 from client.shell.views.activity import rates, show_activity
+from platterfs_shared.display.styles import Styler
 from protocol import views
-from protocol.ink import Ink
 from protocol.link import Link
 
 SAMPLE_S = 0.2
@@ -21,13 +21,13 @@ _SAMPLES_PER_RATE = 5
 _TRAIL_SAMPLES = 15
 
 
-async def watch(link: Link, first: views.View, ink: Ink) -> None:
+async def watch(link: Link, first: views.View, styler: Styler) -> None:
     samples = deque([(time.monotonic(), first)], _TRAIL_SAMPLES)
 
     def screen() -> ANSI:
         (then, earlier), (now, later) = list(samples)[-_SAMPLES_PER_RATE - 1 :][0], samples[-1]
         trail = [sample["head"] for _, sample in samples]
-        return ANSI(show_activity(later, rates(earlier, later, now - then or 1), trail, ink))
+        return ANSI(show_activity(later, rates(earlier, later, now - then or 1), trail, styler))
 
     async def sample() -> None:
         try:

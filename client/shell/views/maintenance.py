@@ -1,6 +1,6 @@
 """What `defrag` and `scrub` report."""
 
-from protocol.ink import Ink, count, size
+from platterfs_shared.display.styles import Styler, count, size
 from protocol.views import KINDS, View
 
 _BLOCK_BYTES = 4096
@@ -13,7 +13,7 @@ _FIGURES = {
 }
 
 
-def show_defrag(view: View, ink: Ink) -> str:
+def show_defrag(view: View, styler: Styler) -> str:
     rows = []
     for name, title in _FIGURES.items():
         before, after = view["before"][name], view["after"][name]
@@ -21,35 +21,37 @@ def show_defrag(view: View, ink: Ink) -> str:
     small, large = view["moved_small_files"], view["moved_blocks"] * _BLOCK_BYTES
     moved = f"Moved {count(small, 'small file')}, and {size(large)} of larger ones."
     lines = [
-        *ink.table(("", ">before", ">after"), rows),
+        *styler.table(("", ">before", ">after"), rows),
         moved if small or large else "Nothing needed to move, or there was no room.",
     ]
     if damaged := view["damaged_files"]:
-        lines.append(ink(f"{count(damaged, 'damaged file')} stayed in place: run scrub.", "bad"))
+        lines.append(styler(f"{count(damaged, 'damaged file')} stayed in place: run scrub.", "bad"))
     return "\n".join(lines)
 
 
-def show_scrub(view: View, ink: Ink) -> str:
+def show_scrub(view: View, styler: Styler) -> str:
     blocks = view["checked_blocks"]
     lines = [f"Checked {count(blocks, 'block')} ({size(blocks * _BLOCK_BYTES)}) on the disk."]
     for found in view["structures"]:
-        lines += [ink(f"({KINDS[found['kind']].title})", "bad"), *_detail(found, "", ink)]
+        lines += [styler(f"({KINDS[found['kind']].title})", "bad"), *_detail(found, "", styler)]
     for file in view["files"]:
         others = file["damaged_blocks"] - 1
-        lines += ink.lines(_name(file), "bad")
-        lines += _detail(file, f"; and {count(others, 'more block')}" if others else "", ink)
+        lines += styler.lines(_name(file), "bad")
+        lines += _detail(file, f"; and {count(others, 'more block')}" if others else "", styler)
     if not view["complete"]:
         lines.append("There is more damage than is listed.")
-    return "\n".join(lines if lines[1:] else [f"{lines[0]} {ink('Nothing is damaged.', 'good')}"])
+    return "\n".join(
+        lines if lines[1:] else [f"{lines[0]} {styler('Nothing is damaged.', 'good')}"]
+    )
 
 
 def _name(file: View) -> str:
     return str(file["path"] or f"(inode {file['inode']}, which has no name)")
 
 
-def _detail(found: View, more: str, ink: Ink) -> list[str]:
+def _detail(found: View, more: str, styler: Styler) -> list[str]:
     where = f"block {found['block']} (inspect {found['cylinder']} {found['sector']})"
-    return ink.lines(
+    return styler.lines(
         f"  {KINDS[found['kind']].title}, {where}: {found['cause']}{more}", indent="  "
     )
 

@@ -5,8 +5,8 @@ import pexpect
 import pytest
 
 from client.diskshell.load import RandomLoad
+from platterfs_shared.display.hexdump import hexdump
 from protocol import disk
-from protocol.hexdump import hexdump
 from tests.diskserver.running import Disk, eventually
 from tests.diskserver.service.test_access import certificate
 from tests.stack import program, run

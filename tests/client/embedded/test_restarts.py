@@ -10,7 +10,7 @@ import sys
 import pytest
 
 from client.embedded.options import Server, StackSettings
-from protocol import host
+from platterfs_shared import host
 from protocol.units import Geometry
 from tests.client.embedded.test_stack import SMALL, eventually, processes, scratch
 from tests.fsserver.service.wire import Wire

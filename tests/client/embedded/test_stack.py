@@ -9,7 +9,7 @@ import time
 
 import pytest
 
-from protocol.image import open_image
+from platterfs_shared.image import open_image
 from tests.client.shell.test_pipeline import ask
 from tests.stack import Server, program, run
 

@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 from client.shell.language.declaration import all_commands
-from protocol.hexdump import hexdump
+from platterfs_shared.display.hexdump import hexdump
 from tests.stack import program
 
 

@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 from fsserver.cli import inspect
-from protocol.ink import columns
+from platterfs_shared.display.styles import columns
 from tests.client.shell.test_terminal import CTRL_C, Terminal
 from tests.stack import run
 
@@ -132,7 +132,7 @@ def test_other_commands_do_not_import_the_views(served):
     command = [sys.executable, "-c", program, "--socket", served.socket, "-c", "pwd", "-c", "df"]
     modules = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
     assert "client.shell.commands.volume" in modules
-    assert [name for name in modules if re.search(r"view|protocol\.ink|plot", name)] == []
+    assert [name for name in modules if re.search(r"view|protocol\.styler|plot", name)] == []
 
 
 def test_top_follows_the_server_and_gives_the_screen_back(served, terminal):

@@ -8,7 +8,7 @@ from diskserver.drive.drive import Drive
 from diskserver.service.connection import Connection
 from diskserver.service.host import Host
 from diskserver.service.server import disk_connection, nbd_connection
-from protocol.image import Image
+from platterfs_shared.image import Image
 from protocol.units import Geometry
 
 GEOMETRY = Geometry(12, 5)

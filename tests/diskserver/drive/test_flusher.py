@@ -8,7 +8,7 @@ from diskserver.drive.drive import Drive
 from diskserver.drive.flusher import Flusher
 from diskserver.drive.platter import Platter
 from diskserver.drive.request import DiskRequest
-from protocol.image import open_image
+from platterfs_shared.image import open_image
 from protocol.units import Geometry
 
 

@@ -8,8 +8,8 @@ import pytest
 from diskserver.drive.drive import Drive
 from diskserver.service import connection, server
 from diskserver.service.host import Host
+from platterfs_shared.image import open_image
 from protocol import disk, disklink
-from protocol.image import open_image
 from protocol.security import client_tls, read_secret
 from protocol.units import Geometry
 from tests.diskserver.running import Disk, framed, packed, tool

@@ -4,7 +4,7 @@ import errno
 import random
 import stat
 
-from fsserver.operations.defrag import defragment
+from fsserver.jobs.defrag import defragment
 from protocol import fs
 from tests.fsserver.crash.harness import Run
 from tests.fsserver.rig import DIRECTORY, SMALL, TINY, TWO_ZONES, small_nodes
@@ -92,7 +92,7 @@ async def defragment_a_thinned_volume(seed):
         setup += [fs.Write(name, None, None, _data(4096)) for name in names[:2]]
     setup += [fs.Unlink(name) for name in chance.sample(names[2:], 28)]
     run = await Run(f"defrag {seed}").start(TINY, setup)
-    moved = await defragment(run.rig.service.volume)
+    moved = await defragment(run.rig.store)
     assert moved["moved_small_files"] or moved["moved_blocks"]
     return await run.judge(recovery_cuts=0.1)
 

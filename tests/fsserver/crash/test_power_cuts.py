@@ -7,7 +7,6 @@ import sys
 import pytest
 
 from fsserver.storage import journal
-from fsserver.storage.committer import Committer
 from fsserver.storage.disk import Disk
 from protocol import fs
 from tests.fsserver.crash import scenarios
@@ -100,6 +99,13 @@ async def test_the_harness_catches_the_removal_of_any_flush_in_the_journal(which
 
 
 async def test_the_harness_catches_an_early_reuse_of_a_freed_block(monkeypatch):
-    monkeypatch.setattr(Committer, "_hold", lambda *_: None)
+    start = Run.start
+
+    async def start_without_holding(run, *arguments, **options):
+        store = (await start(run, *arguments, **options)).rig.store
+        store.observers.append(lambda _: store.committer.held.clear())
+        return run
+
+    monkeypatch.setattr(Run, "start", start_without_holding)
     with pytest.raises(Violation):
         await _hunt()

@@ -39,7 +39,6 @@ class Outage:
 
     async def start(self, outage_s=5.0):
         rig = Rig(await Service.attach(await Reconnecting.open(self.connect, outage_s), Settings()))
-        rig.service = rig.peer.service
         await rig(fs.Hello())
         await rig.put(b"old", b"old")
         await rig(fs.DropCaches())

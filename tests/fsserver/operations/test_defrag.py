@@ -7,8 +7,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fsserver.operations.defrag import Defragmenter, defragment
-from fsserver.operations.defrag_slices import SmallFile, pack
+from fsserver.jobs.defrag import Defragmenter, defragment
+from fsserver.jobs.defrag_slices import SmallFile, pack
 from protocol import fs, views
 from tests.fsserver.rig import MEDIUM, SMALL, TWO_ZONES, Rig, small_nodes
 from tests.fsserver.views.asking import first_block
@@ -55,7 +55,7 @@ async def test_after_three_of_four_are_deleted_the_rest_pack_within_a_tenth_of_t
     slices = await thin_out(rig, 1200, SIZES[sizes], random.Random(1))
     least = max(-(-sum(slices) // 31), sum(count > 15 for count in slices))
     before = await snapshot(rig)
-    result = await defragment(rig.service.volume)
+    result = await defragment(rig.store)
     assert result["before"]["sliced_blocks"] > 1.3 * least
     assert result["after"]["sliced_blocks"] == await rig.figure("sliced_blocks") <= 1.1 * least
     assert await snapshot(rig) == before
@@ -88,14 +88,14 @@ async def test_scattered_files_become_whole_and_a_second_run_moves_nothing(optio
         await rig(fs.Insert(b"b", None, chance.randrange(1_000_000), b"x" * 700))
     await rig(fs.Write(b"c", None, 3_000_000, b"after a hole"))
     before = await snapshot(rig)
-    result = await defragment(rig.service.volume)
+    result = await defragment(rig.store)
     assert (result["before"]["fragmented_files"], result["after"]["fragmented_files"]) == (3, 0)
     assert result["after"]["used_blocks"] <= result["before"]["used_blocks"]
     for name in (b"a", b"b", b"c"):
         pieces = (await rig(views.InspectFile(name)))["pieces"]
         assert sum(piece["kind"] == "data" for piece in pieces) <= 5
     assert but_for_space(await snapshot(rig)) == but_for_space(before)
-    again = await defragment(rig.service.volume)
+    again = await defragment(rig.store)
     assert again["moved_blocks"] == again["moved_small_files"] == 0
     await rig.finish()
 
@@ -113,7 +113,7 @@ async def test_a_full_disk_with_tall_maps_gets_no_worse(seed):
         if seed % 2:
             await rig(fs.DeleteRange(b"b", None, 5000, 100_000))
         before = await snapshot(rig)
-        result = await defragment(rig.service.volume)
+        result = await defragment(rig.store)
     assert result["after"]["sliced_blocks"] < result["before"]["sliced_blocks"]
     assert result["after"]["used_blocks"] < result["before"]["used_blocks"]
     assert result["after"]["breaks"] <= result["before"]["breaks"] - seed % 2
@@ -145,7 +145,7 @@ async def test_clients_may_change_anything_between_its_steps(seed):
             for _ in range(3):
                 await asyncio.sleep(0)
 
-    work = asyncio.create_task(defragment(rig.service.volume))
+    work = asyncio.create_task(defragment(rig.store))
     await meddle()
     assert (await work)["moved_small_files"] > 0
     assert {name: await rig.get(name) for name in await rig.names(b"/")} == model
@@ -161,7 +161,7 @@ async def test_damage_is_left_alone_and_never_given_a_fresh_checksum():
     await rig.cold()
     for block in blocks:
         rig.device.flip(block, 2000)
-    result = await defragment(rig.service.volume)
+    result = await defragment(rig.store)
     assert (result["damaged_files"], result["after"]["fragmented_files"]) == (1, 1)
     assert result["after"]["sliced_blocks"] < result["before"]["sliced_blocks"]
     for name in (small, b"a"):

@@ -199,3 +199,20 @@ async def test_shrinking_sparse_files_cannot_use_up_what_deleting_needs():
             await rig(fs.Setattr(b"%d" % index, size=3900))
     await rig(fs.DeleteRange(b"large", None, 100_000, 10_000))
     await rig.finish()
+
+
+async def test_every_change_moves_the_change_time_on_even_if_the_clock_goes_back(rig, monkeypatch):
+    await rig.put(b"f", b"data")
+    times = [(await rig(fs.Lookup(b"f"))).ctime_ns]
+    monkeypatch.setattr("time.time_ns", lambda: 5)
+    for change in (
+        fs.Write(b"f", None, 0, b"x"),
+        fs.Setattr(b"f", mode=0o600),
+        fs.Setxattr(b"f", None, b"user.k", b"v"),
+        fs.Link(b"f", None, b"g"),
+        fs.Rename(b"g", None, b"h"),
+        fs.Unlink(b"h"),
+    ):
+        await rig(change)
+        times.append((await rig(fs.Lookup(b"f"))).ctime_ns)
+    assert times == sorted(set(times))

@@ -7,7 +7,8 @@ import pytest
 
 from fsserver.operations import paths
 from fsserver.service import passwords
-from protocol import fs, host
+from platterfs_shared import host
+from protocol import fs
 from tests.fsserver.rig import Rig, User
 
 
@@ -27,7 +28,7 @@ async def start(user, request):
         except OSError as error:
             outcome.set_result(error.errno)
 
-    user.peer.service.spawn(run())
+    user.service.spawn(run())
     for _ in range(50):
         await asyncio.sleep(0)
     assert not outcome.done()

@@ -25,7 +25,7 @@ def shared():
 async def server(device):
     guarded = Guarded(device, BEAT_S)
     rig = Rig(await Service.attach(guarded, Settings()))
-    rig.service, rig.guarded = rig.peer.service, guarded
+    rig.service, rig.guarded = rig.service, guarded
     await rig(fs.Hello())
     return rig
 

@@ -6,9 +6,9 @@ import pytest
 
 from fsserver.format.block import HEADER, seal
 from fsserver.views.fields import annotate
+from platterfs_shared.display.sector import show_sector
+from platterfs_shared.display.styles import Styler, columns
 from protocol import fs, views
-from protocol.ink import Ink, columns
-from protocol.sectorview import show_sector
 from tests.fsserver.faulty import FaultyDevice
 from tests.fsserver.rig import Rig
 from tests.fsserver.views.asking import first_block, inspect_block, make_unreadable
@@ -69,7 +69,7 @@ async def test_every_block_in_use_is_explained_to_the_last_byte(aged):
         assert view["sound"] or view["kind"] in ("free", "log", "guard"), view
         assert all(owner["path"] for owner in view["owners"])
         assert json.loads(json.dumps(view)) == view
-        assert max(map(columns, show_sector(view, Ink(False)).splitlines())) < 80
+        assert max(map(columns, show_sector(view, Styler(False)).splitlines())) < 80
     assert set(kinds) == set(views.KINDS) - {"unknown"}
     for kind in ("inodes", "directory", "map", "slices", "data", "superblock"):
         assert kinds[kind] == drawn["totals"][kind]
@@ -92,7 +92,7 @@ async def test_a_sliced_block_shows_each_file_once_with_its_slices(rig):
     owners = [(owner["path"], owner["first_slice"], owner["slices"]) for owner in view["owners"]]
     assert owners == [("/one", 1, 1), ("/three", 4, 3)]
     assert view["used_slices"] == [1, 4, 5, 6]
-    assert "[H a . .] b b b . " in show_sector(view, Ink(False))
+    assert "[H a . .] b b b . " in show_sector(view, Styler(False))
     assert "next checkpoint" in view["notes"][0] and view["sound"]
 
 
@@ -135,7 +135,7 @@ async def test_a_damaged_block_still_has_its_kind_and_owner(aged, path, kind, un
     assert (view["kind"], view["sound"]) == (kind, False)
     assert path in [owner["path"] for owner in view["owners"]]
     assert ("a bad sector" if unreadable else "wrong checksum") in view["damage"]
-    assert "DAMAGED" in show_sector(view, Ink(False))
+    assert "DAMAGED" in show_sector(view, Styler(False))
 
 
 async def test_a_file_is_shown_beyond_a_damaged_node(aged):
@@ -177,5 +177,5 @@ async def test_any_bytes_at_all_are_annotated_without_gap_or_overlap(aged, kind)
         start = chance.choice([0, 512 * chance.randrange(8)])
         fields = annotate(kind, raw, 9, start)
         assert bytes.fromhex("".join(field["hex"] for field in fields)) == raw[start : start + 512]
-        text = show_sector(template | {"fields": fields}, Ink(False))
+        text = show_sector(template | {"fields": fields}, Styler(False))
         assert "\x1b" not in text and max(map(columns, text.splitlines())) < 80

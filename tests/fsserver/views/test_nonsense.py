@@ -6,7 +6,7 @@ from contextlib import suppress
 import pytest
 
 from fsserver.format.block import HEADER, seal
-from fsserver.operations.defrag import defragment
+from fsserver.jobs.defrag import defragment
 from protocol import views
 from tests.fsserver.rig import Rig
 from tests.fsserver.views.asking import inspect_block, run_job
@@ -35,5 +35,5 @@ async def test_every_view_ends_with_a_result_or_a_refusal(specimen_disk, aged, k
                     await rig(views.Map(path))
                     await rig(views.InspectFile(path))
         with suppress(OSError):
-            await defragment(rig.service.volume)
+            await defragment(rig.store)
         rig.kill()

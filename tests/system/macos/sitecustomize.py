@@ -61,5 +61,5 @@ socket.socket.getsockopt = _macos_getsockopt
 
 # Only our own module is told so. Libraries would look for macOS's frameworks.
 sys.platform = "darwin"
-importlib.import_module("protocol.host")
+importlib.import_module("platterfs_shared.host")
 sys.platform = "linux"

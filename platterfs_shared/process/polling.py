@@ -7,14 +7,14 @@ machine. The processor is offered to others on every round, and an idle program 
 import asyncio
 import time
 
-from protocol import host
+from platterfs_shared import host
 
 AWAKE_S = 0.0003
 _STREAM_BYTES = 32 << 10
 """More at once is part of a stream, whose other stages need the processor more."""
 
 
-class Vigil:
+class Poller:
     def __init__(self) -> None:
         self._call_soon = asyncio.get_running_loop().call_soon
         self._until: float | None = None

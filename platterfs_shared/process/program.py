@@ -9,7 +9,8 @@ from typing import NoReturn
 
 import click
 
-from protocol import VERSION, host
+from platterfs_shared import host
+from protocol import VERSION
 from protocol.errors import error_message
 
 EXIT_FAILED = 1

@@ -2,7 +2,7 @@ import subprocess
 
 import pytest
 
-from protocol.hexdump import hexdump
+from platterfs_shared.display.hexdump import hexdump
 
 SAMPLES = [b"", b"a", b"12345678", b"123456789", bytes(range(256)), bytes(512), bytes(40)]
 

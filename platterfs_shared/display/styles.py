@@ -38,7 +38,7 @@ Cell = str | int | tuple[str, str]
 """Text, a number, or text and its style."""
 
 
-class Ink(NamedTuple):
+class Styler(NamedTuple):
     colour: bool
 
     def __call__(self, text: str, style: str) -> str:

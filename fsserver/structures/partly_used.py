@@ -7,7 +7,7 @@ out to have promised too much is corrected, so that no group is searched twice i
 from collections.abc import Iterator
 from itertools import chain
 
-from fsserver.format.block import Damaged
+from fsserver.format.errors import Damaged
 from fsserver.format.groups import GROUP_INODE_ROOM, TAG_INODES, TAG_ROOM, TAG_SLICED, GroupTable
 from fsserver.format.inode import InodeBlock
 from fsserver.format.slices import SLICES_PER_BLOCK, SlicedBlock

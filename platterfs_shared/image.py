@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from protocol import host
+from platterfs_shared import host
 from protocol.units import MAX_DISK_BYTES, SECTOR_BYTES, Geometry, parse_geometry
 
 LABEL = struct.Struct("<8sIII")

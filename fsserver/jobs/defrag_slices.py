@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from fsserver.format.groups import TAG_ROOM, TAG_SLICED
 from fsserver.format.slices import SLICES_PER_BLOCK, SlicedBlock, slice_mask, slices_for
+from fsserver.jobs.sweep import step, sweep, written_groups
 from fsserver.operations.session import Identity
-from fsserver.operations.sweep import step, sweep, written_groups
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import groups, inodes, slices
@@ -117,14 +117,7 @@ def carry_out(move: Move, txn: Transaction) -> bool:
     elif tag & ~TAG_ROOM != TAG_SLICED or tag & TAG_ROOM < count:
         return False
 
-    data = slices.read(txn, inode.start, inode.size)
-    if source == move.target:  # Freeing a block's only file would free the block.
-        slices.overwrite(txn, inode.start, bytes(inode.size))
-        txn.edit(source, SlicedBlock).used &= ~slice_mask(first, count)
-        groups.counts_at(txn, source).used_slices -= count
-    else:
-        slices.free(txn, inode.start, inode.size)
-    inodes.edit(txn, inode).start = slices.store_in(txn, move.target, data)
+    inodes.edit(txn, inode).start = slices.move(txn, inode.start, inode.size, move.target)
     return source != move.target
 
 

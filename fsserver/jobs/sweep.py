@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
-from fsserver.format.block import Damaged
+from fsserver.format.errors import Damaged
 from fsserver.format.groups import GROUP_HAS_BITMAP, TAG_INODES, GroupTable
 from fsserver.format.inode import Inode, InodeBlock
 from fsserver.storage.store import Store
@@ -94,6 +94,6 @@ async def _visit(store: Store, numbers: list[int]) -> AsyncIterator[Swept]:
 
 
 def _read(numbers: list[int], txn: Transaction) -> Swept:
-    alive = [number for number in numbers if number not in txn.store.retired]
+    alive = [number for number in numbers if not txn.no_longer_holds_inodes(number)]
     txn.need(alive)
     return Swept(alive, [inode for n in alive for inode in txn.read(n, InodeBlock).inodes()])

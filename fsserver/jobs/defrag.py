@@ -9,11 +9,12 @@ from collections import Counter
 from collections.abc import AsyncIterator
 from functools import partial
 
-from fsserver.operations import defrag_files, defrag_slices, usage
-from fsserver.operations.defrag_files import CHUNK_BLOCKS, Shape
+from fsserver.jobs import defrag_files, defrag_slices
+from fsserver.jobs.defrag_files import CHUNK_BLOCKS, Shape
+from fsserver.jobs.sweep import step, sweep
+from fsserver.operations import usage
 from fsserver.operations.session import Identity
-from fsserver.operations.sweep import step, sweep
-from fsserver.operations.volume import Volume
+from fsserver.storage.stalls import NoSpace
 from fsserver.storage.store import Store
 from protocol.views import View
 
@@ -22,9 +23,9 @@ _MAX_PASSES = 3
 _SPACE_FIGURES = ("used_blocks", "sliced_blocks", "total_free_slices")
 
 
-async def defragment(volume: Volume) -> View:
+async def defragment(store: Store) -> View:
     """Run to the end, and return the figures before and after."""
-    job = Defragmenter(volume.store)
+    job = Defragmenter(store)
     async for _ in job.steps():
         pass
     return job.result
@@ -117,9 +118,7 @@ class Defragmenter:
             try:
                 rewrite = partial(defrag_files.rewrite, identity, offset, blocks)
                 following, moved = await step(self._store, rewrite)
-            except OSError as error:
-                if error.errno != errno.ENOSPC:
-                    raise
+            except NoSpace:
                 if committer.held and self._may_release:
                     self._may_release = False
                     await committer.checkpoint()

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from protocol.image import LABEL, LABEL_MAGIC, geometry_path, nominal_geometry, open_image
+from platterfs_shared.image import LABEL, LABEL_MAGIC, geometry_path, nominal_geometry, open_image
 from protocol.units import Geometry
 
 
@@ -72,7 +72,7 @@ def test_what_is_not_an_image_is_refused_and_left_alone(tmp_path):
 def test_an_image_too_large_for_the_host_leaves_nothing_behind(tmp_path):
     code = (
         "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))\n"
-        "from protocol.image import open_image; open_image('big', create=True)"
+        "from platterfs_shared.image import open_image; open_image('big', create=True)"
     )
     result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
     assert b"cannot make an image of 4096x1024 sectors: File too large" in result.stderr

@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from protocol import host
+from platterfs_shared import host
 from protocol.errors import error_from_wire, error_name
 
 MEBIBYTE = 1 << 20

@@ -4,8 +4,8 @@ import stat
 import time
 from itertools import groupby
 
+from platterfs_shared.display.styles import WIDTH, Cell, Styler, clip, count, span
 from protocol.errors import printable
-from protocol.ink import WIDTH, Cell, Ink, clip, count, span
 from protocol.views import KINDS, View
 
 _SLICES = 32
@@ -16,27 +16,29 @@ _ROW_BYTES = 16
 _VALUE_WIDTH = WIDTH - 49
 
 
-def show_sector(view: View, ink: Ink) -> str:
+def show_sector(view: View, styler: Styler) -> str:
     kind = view["kind"]
     where = f"Cylinder {view['cylinder']}, sector {view['sector']}: "
-    lines = [ink(where, "strong") + ink(KINDS[kind].title, kind)]
+    lines = [styler(where, "strong") + styler(KINDS[kind].title, kind)]
     group = "" if view["group"] is None else f", in cylinder group {view['group']}"
     lines.append(f"It is part {view['sector_in_block'] + 1} of 8 of block {view['block']}{group}.")
     if view["damage"]:
-        lines += ink.lines(f"DAMAGED: {view['damage']}.", "bad")
+        lines += styler.lines(f"DAMAGED: {view['damage']}.", "bad")
     elif view["sound"]:
-        lines.append(ink("The checksum holds.", "good"))
+        lines.append(styler("The checksum holds.", "good"))
     for note in view["notes"]:
-        lines += ink.lines(note)
+        lines += styler.lines(note)
     if view["used_slices"] is not None:
-        lines += ["", *_slices(view, ink)]
+        lines += ["", *_slices(view, styler)]
     else:
-        lines += [line for owner in view["owners"] for line in ink.lines(_ownership(kind, owner))]
+        lines += [
+            line for owner in view["owners"] for line in styler.lines(_ownership(kind, owner))
+        ]
     if view["fields"]:
-        lines += ["", ink(f"{'byte':6}{'hex':25}{'field':18}value", "faint")]
+        lines += ["", styler(f"{'byte':6}{'hex':25}{'field':18}value", "faint")]
     for record, fields in groupby(view["fields"], key=lambda field: field["record"]):
-        lines += [ink(printable(record), kind)] if record else []
-        lines += [line for field in fields for line in _field(field, ink)]
+        lines += [styler(printable(record), kind)] if record else []
+        lines += [line for field in fields for line in _field(field, styler)]
     return "\n".join(lines)
 
 
@@ -52,7 +54,7 @@ def _ownership(kind: str, owner: View) -> str:
     return f"The block {verb} bytes {span(owner['offset'], owner['length'])} of {whose}."
 
 
-def _slices(view: View, ink: Ink) -> list[str]:
+def _slices(view: View, styler: Styler) -> list[str]:
     """A strip of all 32 slices, grouped by sector, over a table with a row for each file."""
     kind: str = view["kind"]
     used = set(view["used_slices"])
@@ -65,7 +67,7 @@ def _slices(view: View, ink: Ink) -> list[str]:
     styles = {"H": "strong", ".": "faint", "?": "bad"}
     strip, ruler = "", ""
     for first in range(0, _SLICES, _SLICES_PER_SECTOR):
-        part = " ".join(ink(m, styles.get(m, kind)) for m in marks[first:][:_SLICES_PER_SECTOR])
+        part = " ".join(styler(m, styles.get(m, kind)) for m in marks[first:][:_SLICES_PER_SECTOR])
         here = first // _SLICES_PER_SECTOR == view["sector_in_block"]
         strip += f"[{part}]" if here else f" {part} "
         ruler += f" {first:<8}"
@@ -83,18 +85,18 @@ def _slices(view: View, ink: Ink) -> list[str]:
         first += length
     title = f"{count(len(used), 'slice')} of 31 in use. Brackets mark this sector."
     if kind == "inodes":
-        table = ink.table(("", ">slots", ">inode", "file"), [row[:3] + row[4:] for row in rows])
+        table = styler.table(("", ">slots", ">inode", "file"), [row[:3] + row[4:] for row in rows])
     else:
-        table = ink.table(("", ">slices", ">inode", ">bytes", "owner"), rows)
-    return [title, ink(ruler.rstrip(), "faint"), strip.rstrip(), "", *table]
+        table = styler.table(("", ">slices", ">inode", ">bytes", "owner"), rows)
+    return [title, styler(ruler.rstrip(), "faint"), strip.rstrip(), "", *table]
 
 
-def _field(field: View, ink: Ink) -> list[str]:
+def _field(field: View, styler: Styler) -> list[str]:
     data, name, offset = bytes.fromhex(field["hex"]), field["name"], field["offset"]
     value = _value(name, field["value"])
 
     def row(at: int, digits: str, name: str = "", value: str = "") -> str:
-        start = f"{ink(f'{at:4}', 'faint')}  {digits:25}"
+        start = f"{styler(f'{at:4}', 'faint')}  {digits:25}"
         return f"{start}{name:18}{clip(value, _VALUE_WIDTH)}".rstrip()
 
     if len(data) <= _SHORT_BYTES:
@@ -106,17 +108,17 @@ def _field(field: View, ink: Ink) -> list[str]:
         rest = [row(offset + at, data[at:][:_SHORT_BYTES].hex(" ")) for at in starts if data[at:]]
         return [row(offset, data[:_SHORT_BYTES].hex(" "), name, value), *rest]
     heading = [] if name == "bytes" else [row(offset, f"({len(data)} bytes)", name)]
-    return heading + _dump(data, offset, ink)
+    return heading + _dump(data, offset, styler)
 
 
-def _dump(data: bytes, offset: int, ink: Ink) -> list[str]:
+def _dump(data: bytes, offset: int, styler: Styler) -> list[str]:
     lines, at = [], offset
     rows = (data[start : start + _ROW_BYTES] for start in range(0, len(data), _ROW_BYTES))
     for is_zeros, run in groupby(rows, key=lambda row: not any(row)):
         for row in [b"".join(run)] if is_zeros else run:
             text = "".join(chr(byte) if 0x20 <= byte < 0x7F else "." for byte in row)
             shown = f"{row[:8].hex(' ')}  {row[8:].hex(' ')}".ljust(50) + f"|{text}|"
-            lines.append(f"{ink(f'{at:4}', 'faint')}  ")
+            lines.append(f"{styler(f'{at:4}', 'faint')}  ")
             lines[-1] += f"00 ({len(row)} times)" if is_zeros else shown
             at += len(row)
     return lines

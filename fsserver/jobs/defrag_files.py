@@ -4,7 +4,6 @@ A break is a place where a file's next byte is not in the next block of the disk
 only if that leaves the file with fewer breaks or fewer blocks, and with more of neither.
 """
 
-import errno
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,11 +12,12 @@ from bitarray import bitarray
 
 from fsserver.format.block import BLOCK_BYTES, blocks_for
 from fsserver.format.filemap import MapNode, Run
+from fsserver.jobs.sweep import step
 from fsserver.operations.session import Identity
-from fsserver.operations.sweep import step
+from fsserver.storage.stalls import NoSpace
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import allocator, blocks, filemap, groups, inodes
+from fsserver.structures import allocator, blocks, counts, filemap, groups, inodes
 
 CHUNK_BLOCKS = 256
 CHUNK_BYTES = CHUNK_BLOCKS * BLOCK_BYTES
@@ -54,7 +54,7 @@ def _runs_from(identity: Identity, offset: int, txn: Transaction) -> list[tuple[
 def rewrite(
     identity: Identity, offset: int, about_blocks: int, txn: Transaction
 ) -> tuple[int | None, int]:
-    """Improve the chunk at `offset`, if that can be done. ENOSPC asks for a smaller chunk.
+    """Improve the chunk at `offset`, if that can be done. With NoSpace, a smaller one may fit.
 
     Returns where the next chunk starts, or None after the last, and how many blocks moved.
     """
@@ -80,10 +80,11 @@ def rewrite(
     data = blocks.read(txn, inode.map, start, end)
     allocator.take(txn, range(first, first + count))
     runs = blocks.fill(txn, [range(first, first + count)], data)
-    if filemap.replace(txn, inodes.edit(txn, inode), start, end, lambda _: runs):
-        raise OSError(errno.ENOSPC, "the chunk spans too many nodes of the map")
-    if inode.is_user_file:
-        groups.counts_at(txn, inode.block).file_blocks -= saved
+    inode = inodes.edit(txn, inode)
+    counts.count_contents(txn, inode, counts.OUT)
+    if filemap.replace(txn, inode, start, end, lambda _: runs):
+        raise NoSpace("the chunk spans too many nodes of the map")
+    counts.count_contents(txn, inode, counts.IN)
     return end, count
 
 
@@ -133,7 +134,7 @@ def _find_room(txn: Transaction, goal: int, count: int, wish: int) -> int:
                 for since in (max(goal - base, 0), 0):
                     if (found := taken.find(bitarray(size), since)) >= 0:
                         return base + found
-    raise OSError(errno.ENOSPC, f"there are no {count} free blocks in a row")
+    raise NoSpace(f"there are no {count} free blocks in a row")
 
 
 def _unavailable(txn: Transaction, group: int) -> bitarray:

@@ -1,0 +1,140 @@
+"""Opening a volume, and the one path by which a request runs on it."""
+
+import asyncio
+import errno
+import logging
+from collections.abc import Awaitable, Callable
+from functools import partial
+from typing import Any, Self
+
+from fsserver.devices.device import passing_over_damage
+from fsserver.format.block import SECTORS_PER_BLOCK
+from fsserver.format.superblock import State, Superblock
+from fsserver.jobs.orphans import begin_freeing, free_listed_orphans
+from fsserver.operations.session import Identity, Session
+from fsserver.operations.table import naming, perform
+from fsserver.storage.disk import Disk
+from fsserver.storage.journal import Journal
+from fsserver.storage.label import Label, format_disk
+from fsserver.storage.stalls import Stall
+from fsserver.storage.store import Settings, Store
+from fsserver.storage.transaction import Transaction
+from protocol.schema import Request
+
+ONLY_TRACES = (
+    "the disk holds a PlatterFS volume whose start has been written over:"
+    " stop the server, and run platterfs-fsck --repair"
+)
+
+Operation = Callable[[Transaction], Any]
+
+log = logging.getLogger(__name__)
+
+
+class Pending:
+    """Stands for a result that has to be waited for."""
+
+    def __init__(self, work: Awaitable[Any]) -> None:
+        self.work = work
+
+
+class Volume:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.root: Identity = (store.superblock.root_inode, 0)
+
+    @classmethod
+    async def format(cls, disk: Disk, settings: Settings) -> Self:
+        await disk.device.watch([])
+        volume = await cls._start(disk, await format_disk(disk), settings)
+        if damage := next(iter(volume.store.lost_groups.values()), None):
+            raise damage
+        return volume
+
+    @classmethod
+    async def open(cls, disk: Disk, label: Label, settings: Settings) -> Self:
+        """Finish whatever a crash cut short: a format, the log, the freeing of orphans."""
+        superblock = label.superblock
+        if superblock.state == State.FORMATTING:
+            log.info("finishing an interrupted format")
+            return await cls.format(disk, settings)
+        if superblock.state == State.REPAIRING:
+            raise OSError(errno.EIO, "a repair was interrupted: run platterfs-fsck --repair again")
+        if not label.is_certain:
+            raise OSError(errno.EIO, ONLY_TRACES)
+        for number in label.damaged:
+            log.warning("rewriting the superblock in block %d from the other", number)
+            with passing_over_damage():
+                await disk.write_span(number, superblock.encode())
+        volume = await cls._start(disk, superblock, settings)
+        await free_listed_orphans(volume.store)
+        return volume
+
+    @classmethod
+    async def _start(cls, disk: Disk, superblock: Superblock, settings: Settings) -> Self:
+        journal = Journal(disk, superblock)
+        found = await journal.recover()
+        if found.commits:
+            log.info("recovered %d commits from the log", found.commits)
+        for number in found.damaged_markers:
+            log.warning("the marker in block %d was lost; platterfs-fsck tells if more was", number)
+        telling = [0, *map(superblock.marker_block, range(superblock.zones))]
+        try:
+            await disk.device.watch([block * SECTORS_PER_BLOCK for block in telling])
+        except OSError:
+            _, bad = await disk.read_what_can_be(telling)
+            await disk.device.watch([n * SECTORS_PER_BLOCK for n in telling if n not in bad])
+        return cls(await Store.open(disk, superblock, journal, settings))
+
+    def start(self, session: Session, request: Request) -> object:
+        """Begin a request of `table.OPERATIONS`. Returns its result, or a Pending."""
+        return self._begin(partial(perform, session, request), request)
+
+    async def execute(self, session: Session, request: Request) -> Any:
+        """Run such a request to its end."""
+        return await _result_of(self.start(session, request))
+
+    async def run(self, operation: Operation) -> Any:
+        """The same for an operation that is only part of a request."""
+        return await _result_of(self._begin(operation, ()))
+
+    def _begin(self, operation: Operation, request: Request) -> object:
+        """Most requests find their blocks in memory, and are done here with no task and no wait."""
+        try:
+            return self._finish(*self.store.attempt(partial(_with_transaction, operation)))
+        except Stall as stall:
+            return Pending(self._resume(operation, request, stall.with_traceback(None)))
+        except OSError as error:
+            raise naming(request, error) from None
+
+    async def _resume(self, operation: Operation, request: Request, stall: Stall) -> Any:
+        try:
+            result, txn = await self.store.run(partial(_with_transaction, operation), stall)
+        except OSError as error:
+            raise naming(request, error) from None
+        return await _result_of(self._finish(result, txn))
+
+    def _finish(self, result: object, txn: Transaction) -> object:
+        """The transaction has taken effect. Two things may remain before the answer."""
+        may_answer = begin_freeing(self.store, txn.orphans) if txn.orphans else None
+        writes_through = self.store.settings.write_through and bool(txn.changed or txn.orphans)
+        if may_answer is None and not writes_through:
+            return result
+        return Pending(self._before_answer(result, may_answer, writes_through))
+
+    async def _before_answer(
+        self, result: object, may_answer: asyncio.Event | None, writes_through: bool
+    ) -> object:
+        if may_answer is not None:
+            await may_answer.wait()
+        if writes_through and not self.store.committer.failure:
+            await self.store.committer.checkpoint()
+        return result
+
+
+def _with_transaction(operation: Operation, txn: Transaction) -> tuple[Any, Transaction]:
+    return operation(txn), txn
+
+
+async def _result_of(outcome: object) -> Any:
+    return await outcome.work if isinstance(outcome, Pending) else outcome

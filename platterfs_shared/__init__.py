@@ -1,0 +1,7 @@
+"""What the programs share, other than what crosses a wire. Every name here is private.
+
+display  turning sectors, sizes and tables into text for a person
+process  starting a program, and how it uses the processor and the heap
+image    the file that holds a disk
+host     every call that differs between operating systems
+"""

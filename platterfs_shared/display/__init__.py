@@ -1,0 +1,1 @@
+"""Turning sectors, sizes and tables into text for a person."""

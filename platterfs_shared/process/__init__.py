@@ -1,0 +1,1 @@
+"""Starting a program, and how it uses the processor and the heap."""

@@ -1,0 +1,33 @@
+import dataclasses
+import random
+
+import pytest
+
+from fsserver.format import superblock
+from tests.fsserver.crash.harness import outcomes
+from tests.fsserver.rig import TINY, Rig
+
+
+async def test_a_power_cut_leaves_the_old_superblock_or_the_new_and_no_file_is_touched(monkeypatch):
+    monkeypatch.setattr(superblock, "KNOWN_FEATURES", (b"example",))
+    rig = await Rig.start(TINY)
+    await rig.put(b"f", b"data")
+    await rig.store.committer.sync()
+    old, moments = rig.store.superblock, []
+    new = dataclasses.replace(old, incompatible=b"example")
+    rig.device.after_write = lambda: moments.append(rig.device.clone(keep_unflushed=True))
+    await rig.store.change_superblock(new)
+    rig.kill()
+
+    found = []
+    for device in (one for moment in moments for one in outcomes(moment, random.Random(1))):
+        again = await Rig.start(device)
+        found.append(again.store.superblock)
+        assert await again.get(b"f") == b"data"
+        await again.finish()
+    assert set(found) == {old, new}
+
+    assert (await Rig.start(rig.device.after_cut([]))).store.superblock == new
+    monkeypatch.undo()
+    with pytest.raises(OSError, match="needs the feature example"):
+        await Rig.start(rig.device.after_cut([]))
