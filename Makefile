@@ -4,15 +4,28 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest
+IN_PARALLEL := -q -n auto --maxprocesses 4 --dist worksteal
+EXTRAS ?= test
 MAKEFLAGS += --no-print-directory
 
-.PHONY: run test lint soak fuzz scale conformance ceph compose floors bench clean
+.PHONY: run test test-compiled lint installs soak fuzz scale conformance ceph compose floors bench bench-installs clean
 
 run: $(VENV)/.has-base  ## The shell on the embedded stack. ARGS are passed on.
 	@$(BIN)/platterfs $(ARGS)
 
 test: $(VENV)/.has-test
-	$(PYTEST) -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(PYTEST) $(IN_PARALLEL) $(ARGS)
+
+# The same suite on the compiled wheel. It runs from a copy, where no source can be imported.
+COMPILED := $(abspath $(VENV))/compiled
+test-compiled: | $(BIN)/pip
+	$(BIN)/python -m venv --clear $(COMPILED)
+	PLATTERFS_COMPILE=1 $(COMPILED)/bin/pip wheel --quiet --no-deps --wheel-dir $(COMPILED)/wheel .
+	$(COMPILED)/bin/pip install --quiet -c constraints.txt "$$(ls $(COMPILED)/wheel/*.whl)[$(EXTRAS)]"
+	copy=$$(mktemp -d) && trap 'rm -rf "$$copy"' EXIT && \
+		cp -R tests benchmarks docs examples README.md pyproject.toml "$$copy" && cd "$$copy" && \
+		$(COMPILED)/bin/platterfs-server --version | grep '(compiled)' && \
+		$(COMPILED)/bin/python -m pytest $(IN_PARALLEL) $(ARGS)
 
 lint: $(VENV)/.has-test $(VENV)/.has-mount $(VENV)/.has-lint
 	$(BIN)/ruff check .
@@ -22,6 +35,9 @@ lint: $(VENV)/.has-test $(VENV)/.has-mount $(VENV)/.has-lint
 	$(BIN)/lint-imports
 
 # The long runs. docs/contributing.md says what each needs, and how long it takes.
+
+installs: $(VENV)/.has-test
+	$(PYTEST) tests/long/test_install.py $(ARGS)
 
 soak: $(VENV)/.has-test
 	$(BIN)/python -m tests.long.soak $(ARGS)
@@ -52,6 +68,9 @@ floors: | $(BIN)/pip
 bench: $(VENV)/.has-test $(VENV)/.has-mount
 	$(BIN)/python -m benchmarks $(ARGS)
 
+bench-installs: $(VENV)/.has-test
+	$(BIN)/python -m benchmarks.installs $(ARGS)
+
 clean:
 	rm -rf $(VENV) build dist *.egg-info .*_cache .hypothesis
 
@@ -63,12 +82,12 @@ $(BIN)/pip:
 		{ echo "PlatterFS needs Python 3.11 or later: try make PYTHON=python3.11" >&2; exit 2; }
 	@$(PYTHON) -m venv $(VENV) </dev/null >&2
 
-$(VENV)/.has-base: pyproject.toml constraints.txt | $(BIN)/pip
+$(VENV)/.has-base: pyproject.toml setup.py constraints.txt | $(BIN)/pip
 	@echo "Installing PlatterFS in $(VENV) ..." >&2
 	@$(INSTALL) -e . </dev/null >&2
 	@touch $@
 
-$(VENV)/.has-%: pyproject.toml constraints.txt | $(BIN)/pip
+$(VENV)/.has-%: pyproject.toml setup.py constraints.txt | $(BIN)/pip
 	@echo "Installing PlatterFS[$*] in $(VENV) ..." >&2
 	@$(INSTALL) -e '.[$*]' </dev/null >&2
 	@touch $@ $(VENV)/.has-base
