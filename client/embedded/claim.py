@@ -1,8 +1,8 @@
 """The right to run the stack of one image: a lock on IMAGE.stack.
 
 That file names the stack's private folder, which holds its sockets, secret and log. The folder has
-a short path of its own, since a socket's path is limited and an image's is not. The keeper and both
-servers inherit the lock, so it is free exactly when all three are gone.
+a short path of its own, since a socket's path is limited and an image's is not. The supervisor and
+both servers inherit the lock, so it is free exactly when all three are gone.
 """
 
 import contextlib
@@ -13,10 +13,11 @@ from typing import BinaryIO, NamedTuple
 
 from platterfs_shared.host import MAX_SOCKET_PATH_BYTES
 
-KEEPER_SOCKET = "keeper.sock"
+SUPERVISOR_SOCKET = "keeper.sock"
+"""Clients of every release look for this name."""
 _FOLDER_PREFIX = "platterfs-"
 _LAST_LINE_BYTES = 2000
-_MAX_PARENT_BYTES = MAX_SOCKET_PATH_BYTES - len(f"/{_FOLDER_PREFIX}12345678/{KEEPER_SOCKET}")
+_MAX_PARENT_BYTES = MAX_SOCKET_PATH_BYTES - len(f"/{_FOLDER_PREFIX}12345678/{SUPERVISOR_SOCKET}")
 """Leaves room in a socket's path for the folder and the socket's name."""
 
 
@@ -123,7 +124,7 @@ def _make_folder() -> str:
 
 def _remove_folder(folder: str) -> None:
     """Only the files that a stack makes, whatever a damaged claim may point at."""
-    for name in (KEEPER_SOCKET, "fs.sock", "fs.sock.lock", "secret", "log"):
+    for name in (SUPERVISOR_SOCKET, "fs.sock", "fs.sock.lock", "secret", "log"):
         with contextlib.suppress(FileNotFoundError):
             os.unlink(os.path.join(folder, name))
     with contextlib.suppress(OSError):

@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from client.embedded.claim import try_claim
-from client.embedded.keeper import Keeper
 from client.embedded.options import stack_options, stack_settings
+from client.embedded.supervisor import Supervisor
 from platterfs_shared.process.program import SETTINGS, version_option
 
 
@@ -30,6 +30,6 @@ def up(socket: str | None, **options: Any) -> int:
     if claim is None:
         cause = "a stack is already running on this image; a shell joins it by itself"
         raise OSError(errno.EBUSY, cause, settings.image)
-    keeper = Keeper(claim, settings, socket and os.path.abspath(socket))
-    keeper.run(None, on_ready=lambda path: print("ready", path, flush=True))
+    supervisor = Supervisor(claim, settings, socket and os.path.abspath(socket))
+    supervisor.run(None, on_ready=lambda path: print("ready", path, flush=True))
     return 0

@@ -1,6 +1,6 @@
 """A client's hold on the embedded stack: join the one on its image, or start it.
 
-The keeper greets each lease with one line of JSON, and hangs up on one that it cannot serve. A
+The supervisor greets each lease with one line of JSON, and hangs up on one that it cannot serve. A
 client that is hung up on has met a stack on its way out, and tries again.
 """
 
@@ -13,7 +13,7 @@ import sys
 import time
 from typing import Any, BinaryIO
 
-from client.embedded.claim import KEEPER_SOCKET, Claim, claimed_folder, last_line, try_claim
+from client.embedded.claim import SUPERVISOR_SOCKET, Claim, claimed_folder, last_line, try_claim
 from client.embedded.options import StackSettings
 from platterfs_shared import host
 from protocol.units import Geometry
@@ -30,7 +30,7 @@ class Lease:
 
     def wait_for_servers(self, settings: StackSettings) -> bool:
         """Wait while a server is being restarted. Returns False if the stack has ended."""
-        # The keeper greets a newcomer only while both servers run, so a second lease is the test.
+        # A newcomer is greeted only while both servers run, so a second lease is the test.
         if not host.wait_readable([self._connection.fileno()], 0) and (
             second := _join(self._folder, settings)
         ):
@@ -43,7 +43,7 @@ class Lease:
         self._connection.close()
 
     def give_up(self) -> None:
-        """The keeper hangs up at once if others remain, and otherwise once it has stopped."""
+        """The supervisor hangs up at once if others remain, and otherwise once it has stopped."""
         with self._connection:
             with contextlib.suppress(OSError):
                 self._connection.shutdown(socket.SHUT_WR)
@@ -67,7 +67,7 @@ def _join(folder: str, settings: StackSettings) -> Lease | None:
     connection = socket.socket(socket.AF_UNIX)
     connection.settimeout(JOIN_TIMEOUT_S)
     try:
-        connection.connect(os.path.join(folder, KEEPER_SOCKET))
+        connection.connect(os.path.join(folder, SUPERVISOR_SOCKET))
         greeting = _receive(connection)
     except (FileNotFoundError, ConnectionError, BlockingIOError):
         greeting = None
@@ -90,11 +90,11 @@ def _join(folder: str, settings: StackSettings) -> Lease | None:
 
 
 def _start(claim: Claim, settings: StackSettings) -> Lease:
-    """The first lease exists before the keeper does, so a keeper with none may always stop."""
+    """The first lease exists before the supervisor does, so one with no lease may always stop."""
     try:
         # The log goes when the stack does, so it is held open, to be quoted after a failure.
         with open(claim.log, "a+b") as log:
-            ours = _spawn_keeper(claim, settings, log)
+            ours = _spawn_supervisor(claim, settings, log)
             greeting = _receive(ours)
             if greeting is None:
                 reason = last_line(log) or "it was killed"
@@ -108,20 +108,20 @@ def _start(claim: Claim, settings: StackSettings) -> Lease:
     return Lease(ours, claim.folder, greeting["socket"])
 
 
-def _spawn_keeper(claim: Claim, settings: StackSettings, log: BinaryIO) -> socket.socket:
+def _spawn_supervisor(claim: Claim, settings: StackSettings, log: BinaryIO) -> socket.socket:
     """Returns the first lease's connection."""
     import subprocess
 
-    ours, keepers = socket.socketpair()
-    orders = json.dumps([keepers.fileno(), claim, settings])
-    with keepers:
-        # The keeper forks and its parent exits, so that it is nobody's child to wait for.
+    ours, theirs = socket.socketpair()
+    orders = json.dumps([theirs.fileno(), claim, settings])
+    with theirs:
+        # The supervisor forks and its parent exits, so that it is nobody's child to wait for.
         subprocess.run(
-            [sys.executable, "-P", "-m", "client.embedded.keeper", orders],
+            [sys.executable, "-P", "-m", "client.embedded.supervisor", orders],
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=log,
-            pass_fds=[fd for fd in (keepers.fileno(), claim.lock) if fd is not None],
+            pass_fds=[fd for fd in (theirs.fileno(), claim.lock) if fd is not None],
             env=stack_environment(),
             start_new_session=True,
         )
@@ -138,7 +138,7 @@ def stack_environment() -> dict[str, str]:
 
 
 def _receive(connection: socket.socket) -> dict[str, Any] | None:
-    """The keeper's next message, or None if it hangs up. A failure that it reports is raised."""
+    """The supervisor's next message, or None if it hangs up. A reported failure is raised."""
     with connection.makefile("rb", buffering=0) as lines:
         try:
             line = lines.readline()

@@ -1,8 +1,8 @@
 """The two server processes of an embedded stack, and the rules for starting them again.
 
 They run in sessions of their own, beyond the terminal's Ctrl-C, so that they are stopped in order:
-the file-system server first, while it still has a disk to write to. If the keeper is killed, they
-are killed with it, so that neither stays behind holding the image.
+the file-system server first, while it still has a disk to write to. If the supervisor is killed,
+they are killed with it, so that neither stays behind holding the image.
 """
 
 import errno

@@ -8,6 +8,7 @@ import asyncio
 import logging
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from enum import IntEnum, auto
 from typing import Any, cast
 
 from diskserver.drive.request import CHANGES, DiskRequest, Operation, Range
@@ -25,6 +26,17 @@ _SEND_BYTES = 256 << 10
 """Answers are gathered into one system call until they reach this size."""
 
 _log = logging.getLogger(__name__)
+
+
+class State(IntEnum):
+    """A connection only ever moves down this list, and may skip some."""
+
+    OPEN = auto()
+    HALF_CLOSED = auto()
+    """The client has sent its last request. Those that have arrived will still be served."""
+    LEAVING = auto()
+    """No more requests are started. Those in flight are still answered."""
+    CLOSED = auto()
 
 
 class Session(ABC):
@@ -76,8 +88,10 @@ class Connection(asyncio.Protocol):
         self._outbox_bytes = 0
         self._refusals = 0
         self._login_timer: asyncio.TimerHandle | None = None
+        self._state = State.OPEN
         self._reading = self._writable = True
-        self._pumping = self._ended = self._leaving = self._closed = False
+        """Back-pressure, in each direction."""
+        self._pumping = False
 
     # What sessions use
 
@@ -115,7 +129,7 @@ class Connection(asyncio.Protocol):
 
     def leave(self) -> None:
         """Take no more requests, and close once those in flight are answered."""
-        self._leaving = True
+        self._state = max(self._state, State.LEAVING)
 
     def close(self) -> None:
         """Send what has been answered, and close. Requests not yet served never will be."""
@@ -124,7 +138,7 @@ class Connection(asyncio.Protocol):
 
     def hang_up(self, error: OSError) -> None:
         """Say why, and close without waiting for the client to read."""
-        if self._session and not self._closed:
+        if self._session and self._state is not State.CLOSED:
             _log.warning("%s dropped: %s", self.name, error_message(error))
             self._session.farewell(error)
             self._write_outbox()
@@ -134,7 +148,7 @@ class Connection(asyncio.Protocol):
     def pump(self) -> None:
         """Start the requests that have arrived, as far as the limits allow, and send answers."""
         session = self._session
-        if self._pumping or self._closed or session is None:
+        if self._pumping or self._state is State.CLOSED or session is None:
             return
         self._pumping, more, turns = True, True, REQUESTS_PER_TURN
         try:
@@ -142,7 +156,7 @@ class Connection(asyncio.Protocol):
                 more
                 and turns
                 and self._writable
-                and not self._leaving
+                and self._state < State.LEAVING
                 and self.in_flight < session.max_in_flight
                 and self._in_flight_bytes < MAX_IN_FLIGHT_BYTES
             ):
@@ -153,25 +167,25 @@ class Connection(asyncio.Protocol):
             return
         self._write_outbox()
         self._pumping = False
-        if more or self._leaving or self._ended or not self._reading:
+        if more or self._state is not State.OPEN or not self._reading:
             self._steer(more, used_its_turn=not turns)
 
     def _steer(self, more: bool, *, used_its_turn: bool) -> None:
         """Close when all is done, and read only when there is nothing else to act on."""
-        if self._leaving or (self._ended and not more):
+        if self._state >= State.LEAVING or (self._state is State.HALF_CLOSED and not more):
             if self._writable and not self.in_flight:
                 self.close()
             return
         if used_its_turn:
             self._loop.call_soon(self.pump)
-        if self._reading == more and not self._ended:
+        if self._reading == more and self._state is State.OPEN:
             self._reading = not more
             (self.transport.pause_reading if more else self.transport.resume_reading)()
 
     def _done(self, request: DiskRequest, outcome: Sequence[bytes] | OSError) -> None:
         self.in_flight -= 1
         self._in_flight_bytes -= request.size_bytes
-        if self._session and not self._closed:
+        if self._session and self._state is not State.CLOSED:
             self._session.answer(request.tag, outcome)
             if not self._pumping:
                 self.pump()
@@ -179,13 +193,13 @@ class Connection(asyncio.Protocol):
     def _write_outbox(self) -> None:
         outbox, self._outbox, self._outbox_bytes = self._outbox, [], 0
         if self.transport.is_closing():
-            self._leaving = True
+            self.leave()
         elif outbox:
             write_parts(self.transport, outbox)
 
     def _release(self) -> None:
-        if not self._closed:
-            self._closed = self._leaving = True
+        if self._state is not State.CLOSED:
+            self._state = State.CLOSED
             self.logged_in()
             self.host.release(self.name)
 
@@ -194,7 +208,7 @@ class Connection(asyncio.Protocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
         if not (peer := transport.get_extra_info("peername")):
-            self._closed = True
+            self._state = State.CLOSED
             self.transport.abort()
             return
         self.name = self.host.enter(format_address(*peer[:2]), self.hang_up)
@@ -225,7 +239,7 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         if self._session is None:
             self._start(data[:1])
-        if self._session and not self._leaving:
+        if self._session and self._state < State.LEAVING:
             self._session.feed(data)
             self.pump()
             self.host.poller.extend(len(data))
@@ -233,7 +247,7 @@ class Connection(asyncio.Protocol):
     def eof_received(self) -> bool:
         if self._session is None or self.transport.get_extra_info("sslcontext"):
             return False
-        self._ended = True
+        self._state = max(self._state, State.HALF_CLOSED)
         self._session.finish()
         self.pump()
         return True

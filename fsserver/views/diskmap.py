@@ -14,7 +14,7 @@ from fsserver.format.superblock import Superblock
 from fsserver.jobs.sweep import step, table_of, written_groups
 from fsserver.storage.store import Store
 from fsserver.structures import groups
-from fsserver.views.census import Census
+from fsserver.views.owners import OwnerSearch
 from fsserver.views.pieces import stretches
 from fsserver.views.places import fixed_blocks, place
 from protocol.views import KINDS, MAP_COLUMNS, View
@@ -91,7 +91,7 @@ async def _paint_allocated(store: Store, canvas: "_Canvas", occupied: list[int])
         for index, tag in enumerate(bitmap.tags):
             if tag & (TAG_INODES | TAG_SLICED):
                 canvas.tell_from_data("inodes" if tag & TAG_INODES else "slices", base + index)
-    async for batch in Census(store).pieces():
+    async for batch in OwnerSearch(store).pieces():
         for piece in batch:
             is_node = piece.kind in ("directory", "map")
             if is_node and piece.block // superblock.group_blocks in readable:

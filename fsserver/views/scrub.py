@@ -9,8 +9,8 @@ from collections.abc import AsyncIterator
 from fsserver.format.slices import SLICES_PER_BLOCK
 from fsserver.jobs.sweep import cause_of, table_of, written_groups
 from fsserver.storage.store import Store
-from fsserver.views.census import Census
 from fsserver.views.checks import fault_in, watching
+from fsserver.views.owners import OwnerSearch
 from fsserver.views.pieces import Piece
 from fsserver.views.places import place
 from protocol.errors import printable
@@ -26,7 +26,7 @@ class Scrubber:
         self.done = self.total = 0
         self.result: View = {}
         self._store = store
-        self._census = Census(store)
+        self._owners = OwnerSearch(store)
         self._sound_slices: set[int] = set()
         """Sliced blocks that have passed, and need not be read again for their other files."""
         self._structures: dict[int, View] = {}
@@ -43,12 +43,12 @@ class Scrubber:
         for at in range(0, len(fixed), _FIXED_AT_ONCE):
             await self._check(fixed[at : at + _FIXED_AT_ONCE])
             yield
-        async for batch in self._census.pieces():
+        async for batch in self._owners.pieces():
             await self._check(batch)
             yield
         async for _ in self._blame_inode_blocks():
             yield
-        paths = await self._census.paths([n for n, file in self._files.items() if not file["path"]])
+        paths = await self._owners.paths([n for n, file in self._files.items() if not file["path"]])
         for number, file in self._files.items():
             file["path"] = (file["path"] or paths.get(number, ""))[-_MAX_PATH_CHARACTERS:] or None
         self.result = {
@@ -136,7 +136,7 @@ class Scrubber:
         blocks = {n: found for n, found in self._structures.items() if found["kind"] == "inodes"}
         if not blocks:
             return
-        async for named in self._census.names():
+        async for named in self._owners.names():
             for path, inode in named:
                 found = blocks.get(inode // SLICES_PER_BLOCK)
                 if found and (file := self._file(inode, found)) and not file["path"]:

@@ -25,9 +25,9 @@ from fsserver.jobs.sweep import cause_of, step, table_of
 from fsserver.storage.disk import Disk
 from fsserver.storage.store import Store
 from fsserver.structures import groups
-from fsserver.views.census import Census
 from fsserver.views.checks import fault_in, watching
 from fsserver.views.fields import annotate
+from fsserver.views.owners import OwnerSearch
 from fsserver.views.pieces import Piece
 from fsserver.views.places import BLOCK_TYPES, fixed_kind, sector_number
 from platterfs_shared.image import LABEL_MAGIC
@@ -68,7 +68,7 @@ async def inspect_sector(disk: Disk, store: Store | None, cylinder: int, sector:
         else:
             found.checked, found.damage = False, None
             found.notes.append("Clients keep changing this block, so it could not be checked.")
-        paths = await Census(store).paths([owner["inode"] for owner in found.owners])
+        paths = await OwnerSearch(store).paths([owner["inode"] for owner in found.owners])
         for owner in found.owners:
             owner["path"] = paths.get(owner["inode"])
     start = found.skip + index * SECTOR_BYTES
@@ -167,7 +167,7 @@ async def _owners(store: Store, number: int, found: _Found) -> list[Piece]:
     """The search starts nearby, and ends once all of the block is accounted for."""
     pieces: list[Piece] = []
     wanted = _used_mask(found.raw) & ~1 if found.raw else -1
-    async for batch in Census(store).pieces(near=number):
+    async for batch in OwnerSearch(store).pieces(near=number):
         for piece in batch:
             if not piece.holds(number):
                 continue

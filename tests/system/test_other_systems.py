@@ -73,13 +73,13 @@ def test_a_yes_follows_a_full_flush_of_the_image(tmp_path, flushes):
         assert set(flushes()) == {f"F_FULLFSYNC {stack.image}"}
 
 
-def test_servers_come_back_and_do_not_outlive_a_killed_keeper(tmp_path, scratch, flushes):
+def test_servers_come_back_and_do_not_outlive_a_killed_supervisor(tmp_path, scratch, flushes):
     image = tmp_path / "disk.img"
     with shell_on("--image", image, "--geometry", "256x64") as shell:
         assert ask(shell, "mk a") == "Yes"
         os.kill(*processes("diskserver", scratch), signal.SIGKILL)
         assert ask(shell, "mk b") == "Yes"
-        os.kill(*processes("client.embedded.keeper", scratch), signal.SIGKILL)
+        os.kill(*processes("client.embedded.supervisor", scratch), signal.SIGKILL)
         eventually(lambda: not processes("diskserver", scratch) + processes("fsserver", scratch))
         assert succeeds("platterfs", "--image", image, "-c", "ls -1") == ["a", "b"]
 

@@ -30,12 +30,12 @@ def server(tmp_path, scratch, monkeypatch):
         with Wire(running.reach()) as wire:
             assert wire.call("replace", b"kept", None, b"data", 0o644)[0] is None
             assert wire.call("sync")[0] is None
-        keeper = processes("client.embedded.keeper", scratch)
+        supervisor = processes("client.embedded.supervisor", scratch)
         yield running
         with Wire(running.reach()) as wire:
             assert wire.call("read", b"kept", None, 0, 9) == [None, b"data"]
             assert wire.call("unlink", b"kept")[0] is wire.call("sync")[0] is None
-        assert processes("client.embedded.keeper", scratch) == keeper
+        assert processes("client.embedded.supervisor", scratch) == supervisor
     assert run("platterfs-fsck", image).returncode == 0
 
 
@@ -44,7 +44,7 @@ def kill(module, scratch):
     pids = []
     eventually(lambda: pids.extend(processes(module, scratch)) or pids)
     (pid,) = pids
-    with contextlib.suppress(ProcessLookupError):  # The keeper ends one whose disk has died.
+    with contextlib.suppress(ProcessLookupError):  # The supervisor ends one whose disk has died.
         ended = os.pidfd_open(pid)
         try:
             signal.pidfd_send_signal(ended, signal.SIGKILL)
@@ -54,13 +54,13 @@ def kill(module, scratch):
 
 
 @contextlib.contextmanager
-def keeper_stopped(scratch):
-    (keeper,) = processes("client.embedded.keeper", scratch)
-    os.kill(keeper, signal.SIGSTOP)
+def supervisor_stopped(scratch):
+    (supervisor,) = processes("client.embedded.supervisor", scratch)
+    os.kill(supervisor, signal.SIGSTOP)
     try:
         yield
     finally:
-        os.kill(keeper, signal.SIGCONT)
+        os.kill(supervisor, signal.SIGCONT)
 
 
 @pytest.mark.parametrize(
@@ -78,7 +78,7 @@ def test_both_servers_come_back(server, scratch, victims):
 
 
 def test_both_come_back_when_they_die_at_once(server, scratch):
-    with keeper_stopped(scratch):
+    with supervisor_stopped(scratch):
         kill(FILE_SYSTEM, scratch)
         kill(DISK, scratch)
 
@@ -88,7 +88,7 @@ def test_both_come_back_when_another_program_has_taken_the_disks_port(server, sc
     with open(f"/proc/{pid}/cmdline") as file:
         words = file.read().split("\0")
     port = int(words[words.index("--disk") + 1].rpartition(":")[2])
-    with keeper_stopped(scratch):
+    with supervisor_stopped(scratch):
         kill(DISK, scratch)
         squatter = socket.create_server(("127.0.0.1", port))
     with squatter:
@@ -133,9 +133,9 @@ def test_the_stack_starts_from_a_process_with_1100_descriptors_open(tmp_path):
         ("os._exit(1)", "did not start: it was killed"),
     ],
 )
-def test_a_keeper_that_fails_has_its_reason_shown_and_leaves_nothing(tmp_path, sabotage, cause):
+def test_a_supervisor_that_fails_has_its_reason_shown_and_leaves_nothing(tmp_path, sabotage, cause):
     (tmp_path / "sitecustomize.py").write_text(
-        f"import os, signal, sys\nif 'client.embedded.keeper' in sys.orig_argv: {sabotage}"
+        f"import os, signal, sys\nif 'client.embedded.supervisor' in sys.orig_argv: {sabotage}"
     )
     environment = {**os.environ, "PYTHONPATH": str(tmp_path)}
     result = run("platterfs", "--image", tmp_path / "disk.img", *SMALL, env=environment)

@@ -121,7 +121,7 @@ def test_a_dead_server_is_restarted_and_a_dead_stack_is_replaced(tmp_path, scrat
         assert ask(shell, "mk a") == "Yes"
         os.kill(*processes("diskserver", scratch), signal.SIGKILL)
         assert ask(shell, "mk b") == "Yes"
-        os.kill(*processes("client.embedded.keeper", scratch), signal.SIGKILL)
+        os.kill(*processes("client.embedded.supervisor", scratch), signal.SIGKILL)
         assert run("platterfs", "--image", image, "-c", "ls -1").stdout == "a\nb\n"
 
 

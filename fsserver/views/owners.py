@@ -24,7 +24,7 @@ Named = list[tuple[bytes, int]]
 """Paths, each with its inode's number."""
 
 
-class Census:
+class OwnerSearch:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._named_blocks: set[int] | None = None

@@ -1,4 +1,4 @@
-"""The keeper: it runs both servers, restarts one that dies, and stops them when they are unwanted.
+"""The supervisor runs both servers, restarts one that dies, and stops them when unwanted.
 
 The last lease is hung up on only after the servers have stopped and the claim is released.
 """
@@ -12,7 +12,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 
-from client.embedded.claim import KEEPER_SOCKET, Claim
+from client.embedded.claim import SUPERVISOR_SOCKET, Claim
 from client.embedded.options import StackSettings
 from client.embedded.servers import Servers
 from platterfs_shared import host
@@ -23,7 +23,7 @@ from protocol.units import Geometry
 _STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
-class Keeper:
+class Supervisor:
     def __init__(self, claim: Claim, settings: StackSettings, socket_path: str | None) -> None:
         self._claim, self._settings = claim, settings
         self._socket = socket_path or os.path.join(claim.folder, "fs.sock")
@@ -70,7 +70,7 @@ class Keeper:
 
     def _serve(self, undo: contextlib.ExitStack, *, stay: bool) -> None:
         listener = undo.enter_context(socket.socket(socket.AF_UNIX))
-        listener.bind(os.path.join(self._claim.folder, KEEPER_SOCKET))
+        listener.bind(os.path.join(self._claim.folder, SUPERVISOR_SOCKET))
         listener.listen(socket.SOMAXCONN)
         for lease in self._leases:
             self._greet(lease)
@@ -107,9 +107,9 @@ def _keep_in_background(orders: str) -> None:
     os.chdir("/")  # Or it would keep busy whatever mount its first client was started in.
     first_lease, claim, (image, geometry, delay_us) = json.loads(orders)
     settings = StackSettings(image, geometry and Geometry(*geometry), delay_us)
-    keeper = Keeper(Claim(*claim), settings, None)
+    supervisor = Supervisor(Claim(*claim), settings, None)
     try:
-        keeper.run(socket.socket(fileno=first_lease), on_ready=lambda _: None)
+        supervisor.run(socket.socket(fileno=first_lease), on_ready=lambda _: None)
     except OSError:
         sys.exit(1)  # Its clients have been told why.
 
