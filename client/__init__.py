@@ -1,8 +1,12 @@
 """The PlatterFS clients: the Python API, the shells and the mount.
 
-The names in `__all__` are public and stable. Everything else in this package is private.
+Programs should `import platterfs`. The names in `__all__` here are public and stable too.
+Everything else in this package is private.
 """
 
+import platterfs_shared.shadowing  # noqa: F401
+
+# isort: split
 from client.api import Client, Entry, Handle
 from client.connection import connect
 from protocol.fs import OpenFlag, Stat, Usage

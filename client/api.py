@@ -50,6 +50,7 @@ class Handle(OpenFile):
     """An open file, which stands in for a path. It outlives the file's last name."""
 
     async def close(self) -> None:
+        """Give the handle back. Closing it twice does no harm."""
         number, self._number = self._number, None
         if number is not None:
             await self._link.send(fs.Close(number))

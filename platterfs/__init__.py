@@ -7,6 +7,9 @@
 `platterfs.aio` has the same client for asyncio.
 """
 
+import platterfs_shared.shadowing  # noqa: F401
+
+# isort: split
 from client.api import Entry
 from client.blocking.client import Client, Handle, connect
 from platterfs import aio

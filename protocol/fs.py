@@ -81,6 +81,8 @@ class Usage(NamedTuple):
 
 
 class OpenFlag(IntFlag):
+    """How to open a file. Combine them with `|`."""
+
     READ = 1
     WRITE = 2
     CREATE = 4

@@ -1,0 +1,5 @@
+"""`python -m platterfs` is the shell."""
+
+from client.cli import main
+
+main()
