@@ -6,7 +6,6 @@ import sys
 import click
 import uvloop
 
-from client.cli import SUBCOMMANDS
 from client.connection import dial
 from client.embedded.options import Server, server_options
 from client.shell.engine.answers import Answers, Descriptor, JsonAnswers, OutputFailed
@@ -19,13 +18,16 @@ from protocol import fs
 from protocol.errors import error_message
 
 _STANDARD_OUTPUT = 1
-_EPILOG = """\b
-Subcommands, each with its own --help:
-  platterfs up      run both servers in the foreground
-  platterfs disk    the raw disk shell
-  platterfs mount   mount the file system with FUSE
-  platterfs plot    draw head travel and cache hit rates
-"""
+_SUBCOMMANDS = {
+    "up": "run both servers in the foreground",
+    "disk": "the raw disk shell",
+    "mount": "mount the file system with FUSE",
+    "plot": "draw head travel and cache hit rates",
+}
+"""`client.cli` runs these. The shell only tells of them."""
+_EPILOG = "\b\nSubcommands, each with its own --help:\n" + "".join(
+    f"  platterfs {name:8}{summary}\n" for name, summary in _SUBCOMMANDS.items()
+)
 
 
 @click.command(context_settings=SETTINGS, epilog=_EPILOG)
@@ -52,7 +54,8 @@ def shell(
     if sys.stdout is None or (sys.stdin is None and not (script or commands)):
         raise click.UsageError("standard input or output is closed")
     source = _choose_source(script, commands)
-    answers = (JsonAnswers if as_json else Answers)(Descriptor(_STANDARD_OUTPUT))
+    output = Descriptor(_STANDARD_OUTPUT)
+    answers = JsonAnswers(output) if as_json else Answers(output)
     try:
         with server:
             tune_heap()
@@ -69,7 +72,7 @@ def _choose_source(script: str | None, commands: tuple[str, ...]) -> Source | No
         raise click.UsageError("give a SCRIPT or -c, not both; each command takes its own -c")
     if commands:
         return Typed(line for command in commands for line in command.split("\n"))
-    if script in SUBCOMMANDS and not os.path.isfile(script):
+    if script in _SUBCOMMANDS and not os.path.isfile(script):
         raise click.UsageError(f"{script} must come before the options: platterfs {script} ...")
     if script not in (None, "-"):
         return Script(open_script(script))

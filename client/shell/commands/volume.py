@@ -25,7 +25,7 @@ async def f(shell: Shell) -> Step:
     except OSError as error:
         if error.errno != errno.ENOTEMPTY or not shell.source.has_person:
             raise
-        from client.shell.terminal.questions import confirm
+        from client.shell.dialogs.questions import confirm
 
         if not await confirm("Formatting erases everything on this disk. Go on?"):
             raise OSError(errno.ECANCELED, "not formatted; nothing was changed") from None

@@ -169,7 +169,7 @@ class Shell:
     ) -> AsyncIterator[Callable[[int], None]]:
         """A function to call with each amount done. It draws a bar only for a person."""
         if self.source.has_person and os.isatty(_STANDARD_ERROR):
-            from client.shell.terminal.progress import progress_bar
+            from client.shell.dialogs.progress import progress_bar
 
             await self.settle()
             with progress_bar(harmless(label), total, in_bytes=in_bytes) as advance:

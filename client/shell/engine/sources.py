@@ -32,7 +32,7 @@ class Typed:
     async def password(self, prompt: str) -> str:
         """Never the next -c, since any user of the machine can read a command line."""
         if self.has_person:
-            from client.shell.terminal.questions import ask_hidden
+            from client.shell.dialogs.questions import ask_hidden
 
             return await ask_hidden(prompt)
         self._passwords = self._passwords or Script(STANDARD_INPUT)

@@ -21,6 +21,7 @@ from prompt_toolkit.output import ColorDepth, create_output
 from client.connection import dial
 from client.embedded.options import Server
 from client.shell.commands.users import log_in
+from client.shell.dialogs.questions import read_line
 from client.shell.engine.answers import OutputFailed, harmless
 from client.shell.engine.pipeline import Pipeline
 from client.shell.engine.session import Shell
@@ -30,7 +31,6 @@ from client.shell.terminal import appearance
 from client.shell.terminal.completion import ShellCompleter, tab_key
 from client.shell.terminal.history import History
 from client.shell.terminal.pager import Pager
-from client.shell.terminal.questions import read_line
 from client.streams import send_and_forget
 from protocol import VERSION, fs
 from protocol.errors import error_message

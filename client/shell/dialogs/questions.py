@@ -7,7 +7,7 @@ from prompt_toolkit import PromptSession
 from prompt_toolkit.history import DummyHistory
 from prompt_toolkit.output import create_output
 
-from client.shell.engine.sources import STANDARD_INPUT
+_STANDARD_INPUT = 0
 
 
 async def read_line(session: PromptSession[str]) -> str:
@@ -15,7 +15,7 @@ async def read_line(session: PromptSession[str]) -> str:
         return await session.prompt_async(handle_sigint=False, set_exception_handler=False)
     finally:
         # uvloop made the terminal non-blocking, which would break an editor or a pager.
-        os.set_blocking(STANDARD_INPUT, True)
+        os.set_blocking(_STANDARD_INPUT, True)
 
 
 async def ask_hidden(prompt: str) -> str:
