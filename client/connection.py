@@ -68,7 +68,7 @@ async def dial(socket: str) -> Link:
     except BaseException as error:
         link.close()
         if isinstance(error, TimeoutError):
-            raise silent(socket) from None
+            raise no_answer(socket) from None
         raise
     return link
 
@@ -84,6 +84,6 @@ def unreachable(socket: str, error: OSError) -> OSError:
     return OSError(error.errno or errno.ENAMETOOLONG, message)
 
 
-def silent(socket: str) -> OSError:
+def no_answer(socket: str) -> OSError:
     message = f"{printable(socket)} gave no answer in {HELLO_TIMEOUT_S} seconds"
     return OSError(errno.ETIMEDOUT, message)

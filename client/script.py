@@ -37,6 +37,18 @@ def is_blank(text: str) -> bool:
     return text.lstrip()[:1] in ("", "#")
 
 
+def name_lines(numbers: list[int], noun: str = "line") -> str:
+    """As in "line 3" or "lines 3, 4, 10-250"."""
+    runs: list[list[int]] = []
+    for number in sorted(numbers):
+        if runs and runs[-1][-1] == number - 1:
+            runs[-1].append(number)
+        else:
+            runs.append([number])
+    parts = [f"{run[0]}-{run[-1]}" if len(run) > 9 else ", ".join(map(str, run)) for run in runs]
+    return f"{noun}{'s' if len(numbers) > 1 else ''} {', '.join(parts)}"
+
+
 class ScriptDecoder:
     """Takes bytes and gives lines. No I/O happens here."""
 
@@ -126,7 +138,7 @@ class ScriptReader:
     def ended(self) -> bool:
         return self._decoder.ended
 
-    def at_hand(self) -> bool:
+    def is_ready(self) -> bool:
         """Whether `read` would return without waiting."""
         return bool(wait_readable([self._descriptor], 0))
 

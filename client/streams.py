@@ -269,12 +269,12 @@ async def write_file(
 async def _write_pieces(link: Sender, request: fs.Replace | fs.WriteNew, pieces: Pieces) -> None:
     """What fits in one request goes in one. Half-built files cannot take turns for space."""
     first: list[bytes] = []
-    room = MAX_DATA_BYTES
+    bytes_left = MAX_DATA_BYTES
     async for piece in pieces:
-        if isinstance(piece, Hole) or len(piece) > room:
+        if isinstance(piece, Hole) or len(piece) > bytes_left:
             break
         first.append(piece)
-        room -= len(piece)
+        bytes_left -= len(piece)
     else:
         await link.send(request._replace(data=b"".join(first)))
         return

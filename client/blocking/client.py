@@ -33,7 +33,7 @@ class Handle(api.OpenFile):
         number, self._number = self._number, None
         if number is not None:
             with contextlib.suppress(ConnectionError):  # Its handles went with it.
-                self._session.resume(lambda: self._link.send(fs.Close(number)))
+                self._session.run_on_same_link(lambda: self._link.send(fs.Close(number)))
 
     def __enter__(self) -> Self:
         return self
@@ -196,11 +196,11 @@ def iterate(session: Session, items: AsyncGenerator[T, None]) -> Generator[T, No
 
     def close() -> None:
         with contextlib.suppress(OSError):
-            session.resume(items.aclose)
+            session.run_on_same_link(items.aclose)
 
     try:
         while True:
-            yield session.resume(items.__anext__)
+            yield session.run_on_same_link(items.__anext__)
     except StopAsyncIteration:
         pass
     finally:

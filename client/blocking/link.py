@@ -10,7 +10,7 @@ from collections.abc import Awaitable, Generator, Iterator
 from concurrent.futures import Future
 from typing import Any, TypeVar
 
-from client.connection import HELLO_TIMEOUT_S, SERVER, short_path, silent, unreachable
+from client.connection import HELLO_TIMEOUT_S, SERVER, no_answer, short_path, unreachable
 from protocol import fs
 from protocol.calls import Calls
 from protocol.link import UNIX_BUFFER_BYTES
@@ -26,7 +26,7 @@ _MAKE_DURABLE = {fs.Sync, fs.DropCaches, fs.Format}
 T = TypeVar("T")
 
 
-def finish(work: Awaitable[T]) -> T:
+def run_blocking(work: Awaitable[T]) -> T:
     """Run a coroutine that awaits only a blocking link, and so never has to pause."""
     try:
         next(work.__await__())
@@ -78,7 +78,7 @@ class BlockingLink:
             self._connect(path)
             self.wait_for(hello := self.send(fs.Hello()), HELLO_TIMEOUT_S)
             if not hello.done():
-                raise silent(path)
+                raise no_answer(path)
             hello.result()
         except BaseException:
             self.close()

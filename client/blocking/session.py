@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
 from client import api
-from client.blocking.link import BlockingLink, finish
+from client.blocking.link import BlockingLink, run_blocking
 from client.blocking.turns import Turns, when_idle
 from client.connection import SERVER
 from client.embedded.options import Server, StackSettings
@@ -38,11 +38,11 @@ class Session:
 
     def run(self, work: Callable[[BlockingLink], Awaitable[T]]) -> T:
         """A call that loses the server fails, and is never repeated. The next connects again."""
-        return self._turns.take(lambda: finish(work(self._connected())))
+        return self._turns.take(lambda: run_blocking(work(self._connected())))
 
-    def resume(self, work: Callable[[], Awaitable[T]]) -> T:
+    def run_on_same_link(self, work: Callable[[], Awaitable[T]]) -> T:
         """Go on with work that has its link already. If that link has ended, the work fails."""
-        return self._turns.take(lambda: finish(work()))
+        return self._turns.take(lambda: run_blocking(work()))
 
     def refuse_reentry(self) -> None:
         self._turns.refuse_reentry()
@@ -55,7 +55,7 @@ class Session:
 
         def move() -> None:
             if self._link and self._link.is_alive():
-                self._link.has_directory = finish(origin.enter(api.Client(self._link)))
+                self._link.has_directory = run_blocking(origin.enter(api.Client(self._link)))
                 self.origin = origin
             else:
                 self._connect(origin)
@@ -73,7 +73,7 @@ class Session:
         self._closed = True
         if link := self._link:
             link.interrupt()
-        self._turns.take(self._let_go)
+        self._turns.take(self._disconnect)
 
     def __del__(self) -> None:
         when_idle(self._close_quietly)
@@ -82,7 +82,7 @@ class Session:
         with contextlib.suppress(OSError):
             self.close()
 
-    def _let_go(self) -> None:
+    def _disconnect(self) -> None:
         """For the embedded stack's last client, this returns once the image is closed."""
         self._drop_link(f"the connection to {SERVER} is closed")
         self._leave_stack()
@@ -117,7 +117,7 @@ class Session:
         socket = self._reach(origin.where)
         link = BlockingLink(socket)
         try:
-            link.has_directory = finish(origin.enter(api.Client(link)))
+            link.has_directory = run_blocking(origin.enter(api.Client(link)))
         except BaseException:
             link.close()
             raise
@@ -136,7 +136,7 @@ class Session:
         if self._turns.is_taken:
             self._leave_stack()
         else:
-            self._turns.take(self._let_go)
+            self._turns.take(self._disconnect)
 
 
 def _after_fork() -> None:

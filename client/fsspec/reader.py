@@ -38,7 +38,9 @@ class _Source:
         link, number = self._link, self.handle._number
         with streams.naming(self._path):
             size = max(int(end) - int(start), 0)
-            return self._session.resume(lambda: streams.read(link, b"", number, int(start), size))
+            return self._session.run_on_same_link(
+                lambda: streams.read(link, b"", number, int(start), size)
+            )
 
     def pieces(self) -> Generator[streams.Piece, None, None]:
         assert self.handle._number is not None

@@ -134,7 +134,7 @@ class Writer(AbstractBufferedFile):  # type: ignore[misc]
         self._failure = OSError(errno.EINTR, "it was interrupted")
         try:
             with streams.naming(api.encode(self.path) if name else b""):
-                self._client._session.resume(lambda: work(api.Client(self._handle._link)))
+                self._client._session.run_on_same_link(lambda: work(api.Client(self._handle._link)))
         except OSError as error:
             self._failure = OSError(error.errno, error_message(error))
             raise

@@ -10,8 +10,8 @@ import time
 
 from pyfuse3 import EntryAttributes, SetattrFields
 
-from client.mount.ahead import Ahead
 from client.mount.inodes import Inodes
+from client.mount.prefetch import Prefetcher
 from client.streams import to_stat
 from protocol import fs
 
@@ -21,7 +21,7 @@ _MAX_TIME_NS = (1 << 63) - 1
 
 
 async def apply_change(
-    ahead: Ahead,
+    prefetcher: Prefetcher,
     inodes: Inodes,
     at: fs.At,
     wanted: EntryAttributes,
@@ -41,11 +41,11 @@ async def apply_change(
     )
     weaker = _as_writer(request, local_uid)
     try:
-        return to_stat(await ahead.change(request))
+        return to_stat(await prefetcher.change(request))
     except OSError as error:
         if error.errno != errno.EPERM or weaker is None:
             raise
-    return to_stat(await ahead.change(weaker))
+    return to_stat(await prefetcher.change(weaker))
 
 
 def _as_writer(request: fs.Setattr, local_uid: int) -> fs.Setattr | None:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import pyfuse3
 
-from client.mount.ahead import Ahead
 from client.mount.inodes import Inode
+from client.mount.prefetch import Prefetcher
 from client.mount.retries import Retries
 from client.streams import send_and_forget, to_stat
 from protocol import fs
@@ -35,8 +35,8 @@ class _Open(NamedTuple):
 class Files:
     """The kernel's file handles are the server's."""
 
-    def __init__(self, link: Link, ahead: Ahead) -> None:
-        self._link, self._change = link, ahead.change
+    def __init__(self, link: Link, prefetcher: Prefetcher) -> None:
+        self._link, self._change = link, prefetcher.change
         self._open: dict[int, _Open] = {}
         self.retries = Retries(link)
 

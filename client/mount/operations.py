@@ -18,11 +18,11 @@ from typing import Any, ParamSpec, TypeVar
 import pyfuse3
 from pyfuse3 import EntryAttributes, FileInfo, FUSEError, RequestContext
 
-from client.mount.ahead import Ahead
 from client.mount.changes import apply_change
 from client.mount.files import Files
 from client.mount.inodes import CACHE_S, Inode, Inodes
 from client.mount.listing import Listing
+from client.mount.prefetch import Prefetcher
 from client.streams import to_stat
 from protocol import fs
 from protocol.errors import error_message
@@ -65,9 +65,9 @@ class Operations(pyfuse3.Operations):
 
     def __init__(self, link: Link, inodes: Inodes, *, for_others: bool) -> None:
         self._link, self._send, self._inodes = link, link.send, inodes
-        self._ahead = Ahead(link)
-        self._change = self._ahead.change
-        self.files = Files(link, self._ahead)
+        self._prefetcher = Prefetcher(link)
+        self._change = self._prefetcher.change
+        self.files = Files(link, self._prefetcher)
         self._for_others = for_others
         self._listings: dict[int, Listing] = {}
         self._listing_numbers = itertools.count()
@@ -78,7 +78,7 @@ class Operations(pyfuse3.Operations):
     async def getattr(self, number: int, ctx: RequestContext) -> EntryAttributes:
         inode = self._inodes[number]
         try:
-            known, cache_s = await self._ahead.getattr(inode)
+            known, cache_s = await self._prefetcher.getattr(inode)
         except OSError as error:
             if error.errno != errno.ESTALE:
                 raise
@@ -98,7 +98,7 @@ class Operations(pyfuse3.Operations):
     ) -> EntryAttributes:
         inode = self._inodes[number]
         at = handle if fields.update_size and handle is not None else inode.stat.node
-        known = await apply_change(self._ahead, self._inodes, at, wanted, fields, ctx.uid)
+        known = await apply_change(self._prefetcher, self._inodes, at, wanted, fields, ctx.uid)
         self._inodes.update(inode, known)
         inode.least_size = known.size
         return self._inodes.attributes(number, known)
@@ -138,7 +138,7 @@ class Operations(pyfuse3.Operations):
         if afresh := ctx.pid in retries.reached:
             retries.hold(ctx.pid, directory, name)
         try:
-            known, cache_s = await self._ahead.lookup(directory, name, afresh=afresh)
+            known, cache_s = await self._prefetcher.lookup(directory, name, afresh=afresh)
         except OSError as error:
             retries.end(ctx.pid)
             if error.errno == errno.ESTALE:  # After a format, a getattr finds the new root.

@@ -11,7 +11,7 @@ import click
 
 from client.plot.capacities import Point, measure
 from client.plot.traces import read_trace
-from client.shell.engine.pipeline import name_lines
+from client.script import name_lines
 from platterfs_shared.process.program import SETTINGS, version_option
 from protocol.errors import printable
 

@@ -8,8 +8,9 @@ import uvloop
 
 from client.connection import dial
 from client.embedded.options import Server, server_options
+from client.script import name_lines
 from client.shell.engine.answers import Answers, Descriptor, JsonAnswers, OutputFailed
-from client.shell.engine.pipeline import Pipeline, name_lines
+from client.shell.engine.pipeline import Pipeline
 from client.shell.engine.session import Shell
 from client.shell.engine.sources import STANDARD_INPUT, Script, Source, Typed, open_script
 from platterfs_shared.process.heap import tune_heap
@@ -84,7 +85,7 @@ async def _run(
 ) -> int:
     session = Shell(await dial(socket), answers, stop_on_error=stop_on_error)
     try:
-        session.become(await session.link.send(fs.Whoami()))
+        session.note_login(await session.link.send(fs.Whoami()))
         if source is None:
             from client.shell.terminal.prompt import Prompt
 

@@ -29,17 +29,17 @@ class Entry(NamedTuple):
     target: bytes | None = None
 
 
-def painted(name: bytes, kind: int, colour: bool) -> str:
+def coloured_name(name: bytes, kind: int, colour: bool) -> str:
     text = harmless(name)
     return f"\x1b[{_COLOURS[kind]}m{text}\x1b[0m" if colour and kind in _COLOURS else text
 
 
 def long_line(entry: Entry, colour: bool, *, with_unit: bool = False) -> str:
-    stat, name = entry.stat, painted(entry.name, entry.kind, colour)
+    stat, name = entry.stat, coloured_name(entry.name, entry.kind, colour)
     if stat is None:
         return f"{modes.filemode(entry.kind)[0]}{'?' * 9} {'?':>5} {'?':>10} {'?':16} {name}"
     arrow = "" if entry.target is None else f" -> {harmless(entry.target)}"
-    size = space(stat.size, True) if with_unit and entry.kind != modes.S_IFDIR else stat.size
+    size = format_size(stat.size, True) if with_unit and entry.kind != modes.S_IFDIR else stat.size
     when = _minute(stat.mtime_ns // (60 * _NS))
     return f"{modes.filemode(stat.mode)} {stat.uid:>5} {size:>10} {when} {name}{arrow}"
 
@@ -60,7 +60,7 @@ def entry_value(entry: Entry) -> dict[str, object]:
     return value
 
 
-def space(size_bytes: int, with_unit: bool) -> str:
+def format_size(size_bytes: int, with_unit: bool) -> str:
     """As du and df show it: in KiB rounded up, or with a unit."""
     if not with_unit:
         return str(-(-size_bytes // 1024))

@@ -35,7 +35,9 @@ def cat(shell: Shell, names: list[bytes]) -> Step:
     if len(names) > 1:
         return stream()
     request = fs.Read(names[0], None, 0, CAT_AHEAD_BYTES, True)
-    return Ahead(request, Content, CAT_AHEAD_BYTES, ("EFBIG",), stream)
+    return Ahead(
+        request, show=Content, size_bytes=CAT_AHEAD_BYTES, instead_on=("EFBIG",), instead=stream
+    )
 
 
 async def _one_after_another(shell: Shell, names: list[bytes]) -> Chunks:
@@ -61,7 +63,7 @@ def w(shell: Shell, name: bytes, length: int, data: bytes) -> Step:
     The data is the rest of the line after the one space that follows l, taken literally. l counts
     bytes of UTF-8. Longer data is cut to l; shorter data, or a cut inside a character, is refused.
     """
-    return replace(shell.link, name, _cut(data, length), None)
+    return replace(shell.link, name, _cut(data, length), create_mode=None)
 
 
 @command("i NAME pos l data", hints=_MAKE_IT_FIRST)
@@ -70,7 +72,7 @@ def i(shell: Shell, name: bytes, position: int, length: int, data: bytes) -> Ste
 
     The data is read as for w, and may be up to 4 MiB.
     """
-    return Ahead(insert_request(name, None, position, _cut(data, length)), None, length)
+    return Ahead(insert_request(name, None, position, _cut(data, length)), size_bytes=length)
 
 
 @command("d NAME pos l", dashed="-.*")
@@ -83,8 +85,9 @@ def _cut(data: bytes, length: int) -> bytes:
     if len(data) == length:
         return data
     if len(data) < length:
-        refuse(f"l is {length}, but the data has only {len(data)} byte{'s' * (len(data) != 1)}")
-    if length and data[length] & 0xC0 == 0x80:  # It continues the character before it.
+        unit = "byte" if len(data) == 1 else "bytes"
+        refuse(f"l is {length}, but the data has only {len(data)} {unit}")
+    if length and data[length] & 0xC0 == 0x80:  # In UTF-8, 10xxxxxx continues a character.
         counts = f"l is {length}, which splits a character: the data has {len(data)} bytes"
         refuse(f"{counts}, and l counts bytes of UTF-8")
     return data[:length]

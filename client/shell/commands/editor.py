@@ -29,7 +29,7 @@ async def edit(shell: Shell, name: bytes) -> None:
     host and the answer says where.
     """
     editor = _choose_editor(shell)
-    await shell.settle()
+    await shell.sync_and_print()
     async with contextlib.AsyncExitStack() as held:
         try:
             request = fs.Pin(name, None, (fs.OpenFlag.READ | fs.OpenFlag.WRITE).value)

@@ -9,7 +9,7 @@ from client.shell.engine.answers import harmless
 from client.shell.engine.patterns import expand_on_host
 from client.shell.engine.session import Shell
 from client.shell.engine.steps import YES_AT_ONCE, Shown, Step
-from client.shell.entries import Entry, entry_value, long_line, painted
+from client.shell.entries import Entry, coloured_name, entry_value, long_line
 from client.shell.language.declaration import command
 from client.shell.language.parser import Options
 from client.shell.language.refusals import refuse
@@ -56,7 +56,7 @@ async def lls(shell: Shell, options: Options, words: list[bytes]) -> Step:
     if "-l" in options:
         lines = [long_line(entry, shell.colour) for entry in entries]
         return Shown([entry_value(entry) for entry in entries], "\n".join(lines))
-    lines = [painted(entry.name, entry.kind, shell.colour) for entry in entries]
+    lines = [coloured_name(entry.name, entry.kind, shell.colour) for entry in entries]
     return Shown([os.fsdecode(entry.name) for entry in entries], "\n".join(lines))
 
 

@@ -14,7 +14,7 @@ from client.shell.engine.answers import harmless
 from client.shell.engine.patterns import exists
 from client.shell.engine.session import Shell
 from client.shell.engine.steps import Rows, Shown, Step
-from client.shell.entries import TYPES, Entry, entry_value, long_line, painted, space
+from client.shell.entries import TYPES, Entry, coloured_name, entry_value, format_size, long_line
 from client.shell.language.declaration import command
 from client.shell.language.parser import Options
 from client.shell.language.refusals import refuse
@@ -56,7 +56,7 @@ def ls(shell: Shell, options: Options, paths: list[bytes]) -> Step:
         number = f"{entry.stat.inode if entry.stat else '?':>8} " if "-i" in options else ""
         if long:
             return number + long_line(entry, colour, with_unit="-h" in options)
-        return number + painted(entry.name, entry.kind, colour)
+        return number + coloured_name(entry.name, entry.kind, colour)
 
     rows = (
         entries() if options.keys().isdisjoint(("-t", "-S", "-r")) else _sorted(entries(), options)
@@ -180,7 +180,7 @@ def tree(shell: Shell, options: Options, path: bytes | None) -> Step:
     def line(row: tuple[str, Visit, bytes | None]) -> str:
         drawing, visit, target = row
         arrow = "" if target is None else f" -> {harmless(target)}"
-        return drawing + painted(visit.name, modes.S_IFMT(visit.stat.mode), colour) + arrow
+        return drawing + coloured_name(visit.name, modes.S_IFMT(visit.stat.mode), colour) + arrow
 
     def value(row: tuple[str, Visit, bytes | None]) -> object:
         visit = row[1]
@@ -241,6 +241,6 @@ def du(shell: Shell, options: Options, paths: list[bytes]) -> Step:
 
     return Rows(
         sums(),
-        lambda row: f"{space(row[0], '-h' in options)}\t{harmless(row[1])}",
+        lambda row: f"{format_size(row[0], '-h' in options)}\t{harmless(row[1])}",
         lambda row: {"path": decode(row[1]), "used_bytes": row[0]},
     )

@@ -8,8 +8,9 @@ import time
 
 from client.api import decode
 from client.hostfiles import on_host
+from client.script import name_lines
 from client.shell.engine.answers import harmless
-from client.shell.engine.pipeline import Pipeline, name_lines
+from client.shell.engine.pipeline import Pipeline
 from client.shell.engine.session import Shell
 from client.shell.engine.sources import Script, open_script
 from client.shell.engine.steps import Answered, Shown, Step
@@ -78,8 +79,8 @@ async def source(shell: Shell, path: bytes) -> Step:
 
     Each prints its own answer. If any fails, so does source, and it names their lines.
     """
-    await shell.settle()
-    outer = shell.source, shell.settle
+    await shell.sync_and_print()
+    outer = shell.source, shell.sync_and_print
     with on_host(path):
         descriptor = open_script(path)
     try:
@@ -88,7 +89,7 @@ async def source(shell: Shell, path: bytes) -> Step:
             await pipeline.run()
     finally:
         os.close(descriptor)
-        shell.source, shell.settle = outer
+        shell.source, shell.sync_and_print = outer
     if pipeline.lost_server:
         cause = f"lost the file-system server; nothing after line {pipeline.last_run} has run"
         raise OSError(errno.ECONNRESET, cause, path)
@@ -100,7 +101,7 @@ async def source(shell: Shell, path: bytes) -> Step:
 @command("time COMMAND...", usage="time COMMAND")
 async def time_command(shell: Shell, line: bytes) -> Step:
     """Run a command, then show how long it took to be done and durable."""
-    await shell.settle()
+    await shell.sync_and_print()
     started = time.perf_counter()
     result = await shell.perform(decode(line))
     seconds = time.perf_counter() - started

@@ -30,15 +30,15 @@ async def log_in(shell: Shell, uid: int) -> None:
             raise
         password = os.environ.get(PASSWORD_VARIABLE) or await _ask(shell, "Password: ")
         await shell.link.send(fs.Login(uid, _checked(password)))
-    shell.become(uid)
+    shell.note_login(uid)
 
 
 @command("logout")
 async def logout(shell: Shell) -> Step:
     """Log out. Nothing but login works until the next one."""
-    await shell.settle()
+    await shell.sync_and_print()
     await shell.link.send(fs.Logout())
-    shell.become(None)
+    shell.note_login(None)
     return YES_AT_ONCE
 
 
@@ -74,7 +74,9 @@ def _uid_alone(words: list[bytes], usage: str) -> int:
 
 
 async def _ask(shell: Shell, prompt: str) -> str:
-    await shell.settle()  # Whoever gives the password may be waiting for the earlier answers.
+    await (
+        shell.sync_and_print()
+    )  # Whoever gives the password may be waiting for the earlier answers.
     return await shell.source.password(prompt)
 
 

@@ -4,7 +4,7 @@ import errno
 
 from client.shell.engine.session import Shell
 from client.shell.engine.steps import YES_AT_ONCE, Ahead, Shown, Step
-from client.shell.entries import space
+from client.shell.entries import format_size
 from client.shell.language.declaration import command
 from client.shell.language.parser import Options
 from client.shell.language.refusals import refuse
@@ -19,7 +19,7 @@ async def f(shell: Shell) -> Step:
 
     A terminal asks first if anything would be lost.
     """
-    await shell.settle()
+    await shell.sync_and_print()
     try:
         await shell.link.send(fs.Format(force=not shell.source.has_person))
     except OSError as error:
@@ -30,7 +30,7 @@ async def f(shell: Shell) -> Step:
         if not await confirm("Formatting erases everything on this disk. Go on?"):
             raise OSError(errno.ECANCELED, "not formatted; nothing was changed") from None
         await shell.link.send(fs.Format(force=True))
-    shell.become(shell.uid)
+    shell.note_login(shell.uid)
     return YES_AT_ONCE  # Format is answered only once it is durable.
 
 
@@ -45,7 +45,7 @@ async def df(shell: Shell, options: Options) -> Step:
         "available_bytes": usage.available_blocks * usage.block_bytes,
     }
     titles = ("Size" if "-h" in options else "1K-blocks", "Used", "Available", "Use%", "Inodes")
-    figures = [space(size_bytes, "-h" in options) for size_bytes in value.values()]
+    figures = [format_size(size_bytes, "-h" in options) for size_bytes in value.values()]
     figures += [f"{-(-100 * (total - free) // total)}%", str(usage.inodes)]
     text = "\n".join("".join(f"{cell:>12}" for cell in row) for row in (titles, figures))
     return Shown(value | {"inodes": usage.inodes}, text)
@@ -71,7 +71,7 @@ async def stats(shell: Shell, reset: bytes | None) -> Step:
     if reset and shell.redirected:
         refuse("> does not go with stats reset, which shows nothing")
     shell.measuring = True
-    await shell.settle()  # The figures include the cost of committing the earlier commands.
+    await shell.sync_and_print()  # The figures include the cost of committing the earlier commands.
     figures = await shell.client.stats(reset=reset is not None)
     if reset is not None:
         return YES_AT_ONCE

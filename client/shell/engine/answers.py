@@ -23,7 +23,7 @@ _CONTROLS = "\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff"
 _HARMFUL_IN_CONTENT = re.compile(f"[{_CONTROLS}]+")
 _HARMFUL_IN_NAMES = re.compile(f"[\t\n{_CONTROLS}]+")
 
-Settle = Callable[[], Awaitable[None]]
+SyncAndPrint = Callable[[], Awaitable[None]]
 
 
 def harmless(name: bytes | str) -> str:
@@ -79,22 +79,22 @@ class Answers:
     def __init__(self, sink: Sink) -> None:
         self.sink = sink
         self._held: list[bytes] = []
-        self._unconfirmed: list[tuple[int, int]] = []
+        self._yeses: list[tuple[int, int]] = []
         """For each held `Yes`, its place in `_held` and its line's number."""
 
     @property
-    def await_sync(self) -> bool:
-        return bool(self._unconfirmed)
+    def holds_yes(self) -> bool:
+        return bool(self._yeses)
 
     def yes(self, line_number: int) -> None:
-        self._unconfirmed.append((len(self._held), line_number))
+        self._yeses.append((len(self._held), line_number))
         self._held.append(self._YES)
 
     def no(self, error: OSError) -> None:
         self._held.append(self._refusal(error))
 
     def show(self, answer: Shown | Content) -> None:
-        """Hold an answer that is all at hand."""
+        """Hold an answer that is whole in memory."""
         if isinstance(answer, Shown):
             self._held.append(whole_lines(answer.text))
             return
@@ -104,7 +104,7 @@ class Answers:
             data = for_terminal(decode(data)).encode()
         self._held.append(data if answer.exact or data.endswith(b"\n") else data + b"\n")
 
-    async def stream(self, answer: Rows | Content, settle: Settle) -> None:
+    async def stream(self, answer: Rows | Content, sync_and_print: SyncAndPrint) -> None:
         """Print an answer of any length. A failure may leave its first part printed."""
         held_bytes, last_byte, complete = 0, b"", False
         try:
@@ -114,7 +114,7 @@ class Answers:
                     held_bytes, last_byte = held_bytes + len(piece), piece[-1:] or last_byte
                     if held_bytes >= HELD_BYTES:
                         held_bytes = 0
-                        await settle()
+                        await sync_and_print()
             complete = True
         finally:
             if not complete and last_byte not in (b"", b"\n"):
@@ -122,20 +122,25 @@ class Answers:
         if isinstance(answer, Content) and not answer.exact and last_byte != b"\n":
             self._held.append(b"\n")
 
-    def release(self, doubt: OSError | None = None) -> list[int]:
-        """Print what is held. Returns the lines whose `Yes` was withdrawn because of `doubt`."""
-        held, unconfirmed = self._held, self._unconfirmed
-        self._held, self._unconfirmed = [], []
-        if doubt is not None:
-            for place, _ in unconfirmed:
-                held[place] = self._refusal(doubt)
+    def release(self, failure: OSError | None = None) -> list[int]:
+        """Print what is held. With a `failure`, each `Yes` is withdrawn, and becomes that `No`.
+
+        Returns the numbers of the lines whose `Yes` was withdrawn.
+        """
+        held, yeses = self._held, self._yeses
+        self._held, self._yeses = [], []
+        withdrawn = []
+        if failure is not None:
+            for place, line_number in yeses:
+                held[place] = self._refusal(failure)
+                withdrawn.append(line_number)
         if held:
             self.sink.write(b"".join(held))
-        return [line_number for _, line_number in unconfirmed] if doubt else []
+        return withdrawn
 
     def forget(self) -> None:
         """Drop the rest of an answer that its reader has left."""
-        self._held, self._unconfirmed = [], []
+        self._held, self._yeses = [], []
 
     def _refusal(self, error: OSError) -> bytes:
         return encode(f"No: {harmless(error_message(error))}\n")
@@ -199,7 +204,7 @@ class JsonAnswers(Answers):
             answer = Shown(decode(answer.data), "")
         self._held.append(self._dumps({"ok": True, "result": answer.value}).encode() + b"\n")
 
-    async def stream(self, answer: Rows | Content, settle: Settle) -> None:
+    async def stream(self, answer: Rows | Content, sync_and_print: SyncAndPrint) -> None:
         """The object is spooled first, since a failure at its very end must replace it whole."""
         import tempfile
 
@@ -210,7 +215,7 @@ class JsonAnswers(Answers):
             spool.seek(0)
             self._held.append(spool.read(HELD_BYTES))
             while piece := spool.read(HELD_BYTES):
-                await settle()
+                await sync_and_print()
                 self._held.append(piece)
 
     def _refusal(self, error: OSError) -> bytes:

@@ -1,4 +1,4 @@
-"""Run the lines of one source, sending as many ahead as are at hand.
+"""Run the lines of one source, sending as many ahead as have arrived.
 
 Whatever is in flight, the effects and the answers are those of running the lines one at a time.
 A `Yes` is printed only once a Sync that was sent after its command has been answered.
@@ -9,14 +9,13 @@ the answers of the one before.
 
 import asyncio
 import errno
-import sys
 from collections import deque
 from typing import Any, NamedTuple
 
 from client.script import Line
 from client.shell.engine.session import Shell
 from client.shell.engine.sources import Source
-from client.shell.engine.steps import Ahead, Step, Unconfirmed, carry_out, discard, result_or_none
+from client.shell.engine.steps import Ahead, Step, SyncFailed, carry_out, discard, result_or_none
 from client.shell.engine.withholding import Withholder
 from client.shell.language.declaration import Command
 from client.shell.language.parser import Parsed, ends_in_comment, parse
@@ -50,13 +49,15 @@ class Pipeline:
     def __init__(self, shell: Shell, source: Source, *, stop_on_error: bool = False) -> None:
         self._stop_on_error = stop_on_error or shell.stop_on_error
         self._withholder = Withholder(source)
-        self._last_in_history = sys.maxsize if shell.is_nested else 0  # Not `source`'s lines.
+        self._keeps_history = not shell.is_nested  # The lines that `source` runs are left out.
+        self._last_in_history = 0
         self._shell, self._source, self._answers = shell, source, shell.answers
         self._clock = asyncio.get_running_loop().time
         self._sent: deque[_Sent | _BatchEnd] = deque()
-        self._ahead_limit = MAX_BATCH_COMMANDS
+        self._batch_limit = MAX_BATCH_COMMANDS
         self._batch_commands = self._batch_bytes = 0
-        self._batch_changes = False
+        self._needs_sync = False
+        """Whether a change has gone to the server with no Sync behind it yet."""
         self._released_at = self._clock()
         self._stopped = False
         self.failed: list[int] = []
@@ -65,42 +66,41 @@ class Pipeline:
         """Those among them that may have taken effect all the same."""
         self.last_run = 0
         self.lost_server = False
-        shell.source, shell.settle = source, self.settle
+        shell.source, shell.sync_and_print = source, self.sync_and_print
 
     async def run(self) -> None:
         try:
             await self._run_lines()
         except asyncio.CancelledError:
-            await self._wind_down()
+            await self._answer_after_interrupt()
             raise
 
-    async def settle(self) -> None:
+    async def sync_and_print(self) -> None:
         """Wait for all that was sent, make it durable, and print its answers."""
-        while True:
+        self._end_batch()
+        await self._collect()
+        while self._needs_sync:  # A line failed, and the Sync behind it was taken back.
             self._end_batch()
             await self._collect()
-            if not self._answers.await_sync:
-                break
         self._release(None)
 
     async def _run_lines(self) -> None:
         source, lines = self._source, self._source.lines
         while not self._stopped:
             if not lines:
-                if not source.read_at_hand():
-                    await self.settle()
+                if not source.read_available():
+                    await self.sync_and_print()
                     if not (self._stopped or lines or await source.wait()):
                         break
                 continue
             line = lines.popleft()
-            parsed, step = self._start(line)
-            if type(step) is Ahead:
-                assert parsed is not None
-                self._send(line, parsed, step)
-                if self._batch_commands >= self._ahead_limit or self._batch_bytes > MAX_BATCH_BYTES:
-                    await self._make_room()
-            elif parsed is None and step is None:
+            command, step = self._start(line)
+            if command is None and step is None:  # A blank line or a comment.
                 continue
+            if command is not None and isinstance(step, Ahead):
+                self._send(line, command, step)
+                if self._batch_commands >= self._batch_limit or self._batch_bytes > MAX_BATCH_BYTES:
+                    await self._after_full_batch()
             elif self._sent:
                 # The earlier lines may yet stop the script, or come back to be sent again.
                 lines.appendleft(line)
@@ -108,53 +108,60 @@ class Pipeline:
                     discard(step)
                 await self._collect()
             else:
-                await self._run_alone(line, parsed and _in_effect(parsed), step)
-        await self.settle()
+                await self._run_alone(line, command, step)
+        await self.sync_and_print()
 
-    def _start(self, line: Line) -> tuple[Parsed | None, Step | OSError]:
-        number, text, problem, readable = line
-        if number <= self._withholder.last and (refusal := self._withholder.refusal(line)):
-            return None, refusal
-        if problem:
-            if not ends_in_comment(readable):
-                return None, OSError(errno.EILSEQ, problem)
-            text = readable
+    def _start(self, line: Line) -> tuple[Command | None, Step | OSError]:
+        """The line's command and its first step, or no command and why the line is refused."""
         try:
-            if not (parsed := parse(text, self._shell.uid)):
+            parsed = self._parse(line)
+            if parsed is None:
                 return None, None
-            if number > self._last_in_history and len(text) <= MAX_HISTORY_CHARACTERS:
-                self._last_in_history = number
-                self._shell.history.append(text)
-            return parsed, self._shell.start(parsed)
+            command = parsed.command if parsed.redirection is None else parsed.command.redirected
+            return command, self._shell.start(parsed)
         except OSError as error:
             return None, error
 
-    def _send(self, line: Line, parsed: Parsed, step: Ahead) -> None:
+    def _parse(self, line: Line) -> Parsed | None:
+        number, text, problem, readable = line
+        if number <= self._withholder.last_withheld and (refusal := self._withholder.refusal(line)):
+            raise refusal
+        if problem:
+            if not ends_in_comment(readable):
+                raise OSError(errno.EILSEQ, problem)
+            text = readable
+        parsed = parse(text, self._shell.uid)
+        is_new = number > self._last_in_history  # A line that was put back is parsed again.
+        if parsed and self._keeps_history and is_new and len(text) <= MAX_HISTORY_CHARACTERS:
+            self._last_in_history = number
+            self._shell.history.append(text)
+        return parsed
+
+    def _send(self, line: Line, command: Command, step: Ahead) -> None:
+        """If it fails with an error in `halt_on`, the server runs nothing that was sent behind."""
         link = self._shell.link
-        reply = link.send(step.request, self._stop_on_error or step.instead_on)
+        reply = link.send(step.request, halt_on=True if self._stop_on_error else step.instead_on)
         then = None if step.then is None else link.send(step.then)
-        self._sent.append(_Sent(line, _in_effect(parsed), step, reply, then))
+        self._sent.append(_Sent(line, command, step, reply, then))
         self._batch_commands += 1
         self._batch_bytes += step.size_bytes
-        if step.show is None:
-            self._batch_changes = True
+        if step.show is None:  # A command with nothing to show is a change, answered `Yes`.
+            self._needs_sync = True
 
-    async def _make_room(self) -> None:
-        if self._ahead_limit < MAX_BATCH_COMMANDS:
-            self._ahead_limit *= 2
+    async def _after_full_batch(self) -> None:
+        if self._batch_limit < MAX_BATCH_COMMANDS:  # It is growing again, after `_recover`.
+            self._batch_limit *= 2
             await self._collect()
         else:
-            await self._collect(keep=self._end_batch())
+            entries = self._batch_commands + 1  # Its commands, and its end.
+            self._end_batch()
+            await self._collect(keep=entries)  # The batch before it.
 
-    def _end_batch(self) -> int:
-        """Returns how many entries of `_sent` the batch has."""
-        size = self._batch_commands + 1
-        # A held Yes with nothing in flight is from a command that ran alone.
-        changed = self._batch_changes or (self._answers.await_sync and len(self._sent) < size)
-        self._sent.append(_BatchEnd(self._shell.link.send(fs.Sync()) if changed else None))
+    def _end_batch(self) -> None:
+        sync = self._shell.link.send(fs.Sync()) if self._needs_sync else None
+        self._needs_sync = False
+        self._sent.append(_BatchEnd(sync))
         self._batch_commands = self._batch_bytes = 0
-        self._batch_changes = False
-        return size
 
     async def _collect(self, keep: int = 0) -> None:
         """Turn replies into answers, oldest first, until only `keep` entries are in flight."""
@@ -163,7 +170,7 @@ class Pipeline:
             entry = sent[0]
             if entry.reply is not None and not entry.reply.done():
                 await asyncio.wait([entry.reply])  # Ctrl-C must not cancel the reply itself.
-            if type(entry) is _Sent and entry.then and not entry.then.done():
+            if isinstance(entry, _Sent) and entry.then and not entry.then.done():
                 await asyncio.wait([entry.then])
             sent.popleft()
             error = entry.reply.exception() if entry.reply is not None else None
@@ -192,7 +199,7 @@ class Pipeline:
         if step.instead is None or not another_way:
             self._refuse(entry.line, entry.command, error)
         elif not self._stopped:
-            self._ahead_limit = 1  # Or a script of such lines would be sent over and over.
+            self._batch_limit = 1  # Or a script of such lines would be sent over and over.
             await self._run_alone(entry.line, entry.command, step.instead())
 
     def _take_back(self) -> None:
@@ -204,7 +211,7 @@ class Pipeline:
                 _abandon(entry.then)
                 self._source.lines.appendleft(entry.line)
         self._batch_commands = self._batch_bytes = 0
-        self._batch_changes = False
+        self._needs_sync = self._answers.holds_yes  # Any Sync behind those was just abandoned.
         send_and_forget(self._shell.link, fs.Resume())
 
     async def _run_alone(self, line: Line, command: Command | None, step: Step | OSError) -> None:
@@ -224,10 +231,11 @@ class Pipeline:
             self.last_run = line.number
             if answer is None:
                 self._answers.yes(line.number)
+                self._needs_sync = True
         self._withholder.after_running(line)
         self._stopped |= self._shell.leaving
         if self._clock() - self._released_at > MAX_ANSWER_DELAY_S:
-            await self.settle()
+            await self.sync_and_print()
 
     def _refuse(self, line: Line, command: Command | None, error: OSError) -> None:
         self.last_run = line.number
@@ -235,15 +243,16 @@ class Pipeline:
         self.lost_server |= error.errno == errno.ECONNRESET
         self._stopped |= self._stop_on_error or self.lost_server
         cut_short = error.errno in (errno.ECONNRESET, errno.EINTR)
-        if isinstance(error, Unconfirmed) or (cut_short and command and not command.read_only):
+        if isinstance(error, SyncFailed) or (cut_short and command and not command.read_only):
             self.in_doubt.append(line.number)
-            error = _doubt(error)
+            error = _outcome_unknown(error)
         elif command and (hint := command.hints.get(error_name(error))):
             error = OSError(error.errno, f"{error_message(error)} ({hint})")
         self._answers.no(error)
 
     def _release(self, sync_failure: OSError | None) -> None:
-        withdrawn = self._answers.release(sync_failure and _doubt(sync_failure))
+        failure = None if sync_failure is None else _outcome_unknown(sync_failure)
+        withdrawn = self._answers.release(failure)
         self._released_at = self._clock()
         self.failed += withdrawn
         self.in_doubt += withdrawn
@@ -251,12 +260,12 @@ class Pipeline:
             self.lost_server |= sync_failure.errno == errno.ECONNRESET
             self._stopped |= self._stop_on_error or self.lost_server
 
-    async def _wind_down(self) -> None:
+    async def _answer_after_interrupt(self) -> None:
         """After Ctrl-C: give every line that was sent its answer, without waiting long."""
         self._stopped = True
         try:
             async with asyncio.timeout(INTERRUPT_GRACE_S):
-                await self.settle()
+                await self.sync_and_print()
         except (TimeoutError, asyncio.CancelledError):
             for entry in self._sent:
                 _abandon(entry.reply)
@@ -267,32 +276,18 @@ class Pipeline:
             send_and_forget(self._shell.link, fs.Resume())
 
 
-def _in_effect(parsed: Parsed) -> Command:
-    command, _, redirection, _ = parsed
-    return command if redirection is None else command.redirected
-
-
 def _abandon(reply: asyncio.Future[Any] | None) -> None:
-    """asyncio complains of a failure that nobody has looked at."""
-    if reply is not None and not reply.cancel() and not reply.cancelled():
-        reply.exception()
+    if reply is None or reply.cancelled():
+        return
+    if reply.done():
+        reply.exception()  # asyncio complains of a failure that nobody has looked at.
+    else:
+        reply.cancel()
 
 
 def _interruption() -> OSError:
     return OSError(errno.EINTR, "interrupted")
 
 
-def _doubt(cause: OSError) -> OSError:
+def _outcome_unknown(cause: OSError) -> OSError:
     return OSError(cause.errno, f"outcome unknown: {error_message(cause)}")
-
-
-def name_lines(numbers: list[int], noun: str = "line") -> str:
-    """As in "line 3" or "lines 3, 4, 10-250"."""
-    runs: list[list[int]] = []
-    for number in sorted(numbers):
-        if runs and runs[-1][-1] == number - 1:
-            runs[-1].append(number)
-        else:
-            runs.append([number])
-    parts = [f"{run[0]}-{run[-1]}" if len(run) > 9 else ", ".join(map(str, run)) for run in runs]
-    return f"{noun}{'s' if len(numbers) > 1 else ''} {', '.join(parts)}"

@@ -36,12 +36,18 @@ def write_answer(link: Link, answer: Answer, to: Redirection) -> Step:
     if len(data) > MAX_DATA_BYTES:
         return _append(link, to.name, data)
     request = fs.Write(to.name, None, None, data)
-    return Ahead(request, None, len(data), ("ENOENT",), lambda: _create(link, to.name, data))
+    return Ahead(
+        request,
+        size_bytes=len(data),
+        instead_on=("ENOENT",),
+        instead=lambda: _create(link, to.name, data),
+    )
 
 
 def replace(link: Link, name: bytes, data: bytes | _Chunks, create_mode: int | None) -> Step:
+    """Replace a file's contents. With no `create_mode`, the file must exist already."""
     if isinstance(data, bytes) and len(data) <= MAX_DATA_BYTES:
-        return Ahead(fs.Replace(name, None, data, create_mode), None, len(data))
+        return Ahead(fs.Replace(name, None, data, create_mode), size_bytes=len(data))
     return streams.write_file(link, fs.Replace(name, None, b"", create_mode), data)
 
 

@@ -3,27 +3,25 @@
 import contextlib
 import os
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Callable, Iterator
 from typing import Any
 
 from client.api import Client
 from client.shell.engine import patterns
-from client.shell.engine.answers import Answers, JsonAnswers, Settle, harmless, value_of
-from client.shell.engine.doubts import settle_doubt
+from client.shell.engine.ambiguities import check_is_name
+from client.shell.engine.answers import Answers, JsonAnswers, SyncAndPrint, harmless, value_of
 from client.shell.engine.redirection import write_answer
 from client.shell.engine.sources import Source
 from client.shell.engine.steps import (
     Answer,
     Answered,
     Content,
-    Rows,
     Shown,
     Step,
-    Unconfirmed,
+    SyncFailed,
     carry_out,
 )
 from client.shell.language.declaration import Command
-from client.shell.language.habits import Doubt
 from client.shell.language.parser import Parsed, Redirection, parse
 from client.shell.language.refusals import refuse
 from protocol import fs
@@ -39,7 +37,7 @@ _STANDARD_ERROR = 2
 class Shell:
     source: Source
     """Where the command that is running came from. The pipeline sets it."""
-    settle: Settle
+    sync_and_print: SyncAndPrint
     """Make the earlier commands durable and print their answers. The pipeline sets it."""
 
     def __init__(self, link: Link, answers: Answers, *, stop_on_error: bool) -> None:
@@ -83,16 +81,20 @@ class Shell:
     def is_nested(self) -> bool:
         return self._nesting > 0
 
-    def become(self, uid: int | None) -> None:
-        """Note a login, which starts at home."""
+    async def settle(self) -> None:
+        """The name by which `commands.inside` calls `sync_and_print`."""
+        await self.sync_and_print()
+
+    def note_login(self, uid: int | None) -> None:
+        """A login starts at home. None is a logout."""
         self.uid, self.previous_directory = uid, None
         self.directory = None if uid is None else fs.home_of(uid)
 
     def start(self, parsed: Parsed) -> Step:
         """Call a command's function, as soon as its arguments are sure."""
-        command, arguments, redirection, doubts = parsed
-        if doubts or (command.expand and patterns.has_pattern(arguments)):
-            return self._look_and_start(command, arguments, redirection, doubts)
+        command, arguments, redirection = parsed.command, parsed.arguments, parsed.redirection
+        if parsed.ambiguities or (command.expand and patterns.has_pattern(arguments)):
+            return self._look_up_names_and_start(parsed)
         if redirection is None:
             step: Step = command.run(self, *arguments)
             return step
@@ -100,16 +102,11 @@ class Shell:
             return write_answer(self.link, command.run(self, *arguments), redirection)
         return self._redirect(command, arguments, redirection)
 
-    async def _look_and_start(
-        self,
-        command: Command,
-        arguments: list[Any],
-        redirection: Redirection | None,
-        doubts: Sequence[Doubt],
-    ) -> Step:
-        for doubt in doubts:
-            if self.source.has_person or not doubt.only_typed:
-                await settle_doubt(self.link, self.uid, doubt, host_too=command.uses_host)
+    async def _look_up_names_and_start(self, parsed: Parsed) -> Step:
+        command, arguments, redirection = parsed.command, parsed.arguments, parsed.redirection
+        for ambiguity in parsed.ambiguities:
+            if self.source.has_person or not ambiguity.only_typed:
+                await check_is_name(self.link, self.uid, ambiguity, host_too=command.uses_host)
         if command.expand:
             arguments = await patterns.expand_arguments(self.link, command, arguments)
         if redirection is not None:
@@ -129,10 +126,14 @@ class Shell:
 
     async def show(self, answer: Answer) -> None:
         """Hold or print what an answer has to show."""
-        if isinstance(answer, Shown) or (isinstance(answer, Content) and type(answer[0]) is bytes):
+        if answer is None or isinstance(answer, Answered):
+            return
+        if isinstance(answer, Shown) or (
+            isinstance(answer, Content) and isinstance(answer.data, bytes)
+        ):
             self.answers.show(answer)
-        elif isinstance(answer, Rows | Content):
-            await self.answers.stream(answer, self.settle)
+        else:
+            await self.answers.stream(answer, self.sync_and_print)
 
     async def perform(self, line: str) -> object:
         """Run another command inside this one, until it is durable. Its failure is raised.
@@ -146,7 +147,7 @@ class Shell:
             try:
                 await self.link.send(fs.Sync())
             except OSError as error:
-                raise Unconfirmed(error.errno, error_message(error)) from None
+                raise SyncFailed(error.errno, error_message(error)) from None
             answer = Shown(None, "Yes")
         if self.json and not isinstance(answer, Answered):
             return await value_of(answer)
@@ -171,7 +172,7 @@ class Shell:
         if self.source.has_person and os.isatty(_STANDARD_ERROR):
             from client.shell.dialogs.progress import progress_bar
 
-            await self.settle()
+            await self.sync_and_print()
             with progress_bar(harmless(label), total, in_bytes=in_bytes) as advance:
                 yield advance
         else:

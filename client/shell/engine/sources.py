@@ -21,7 +21,7 @@ class Typed:
         self.has_person = os.isatty(STANDARD_INPUT)
         self._passwords: Script | None = None
 
-    def read_at_hand(self) -> bool:
+    def read_available(self) -> bool:
         """Add to `lines` whatever has arrived. False if nothing has."""
         return False
 
@@ -51,8 +51,8 @@ class Script:
         self.password_line = 0
         """The number of the last line that was taken as a password."""
 
-    def read_at_hand(self) -> bool:
-        if self._reader.ended or not self._reader.at_hand():
+    def read_available(self) -> bool:
+        if self._reader.ended or not self._reader.is_ready():
             return False
         self.lines.extend(self._reader.read())
         return True
@@ -65,7 +65,7 @@ class Script:
 
     async def password(self, prompt: str) -> str:
         while not self.lines:
-            if not self.read_at_hand() and not await self.wait():
+            if not self.read_available() and not await self.wait():
                 advice = f"put it on the next line of standard input, or in ${PASSWORD_VARIABLE}"
                 raise OSError(ENOKEY, f"a password is needed: {advice}")
         line = self.lines.popleft()

@@ -41,7 +41,7 @@ class Answered:
     """The command has printed all that it has to say."""
 
 
-class Unconfirmed(OSError):
+class SyncFailed(OSError):
     """A command made its change, and then the Sync that was to make it durable failed."""
 
 

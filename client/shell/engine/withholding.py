@@ -28,13 +28,13 @@ def may_hold_password(line: str) -> bool:
 class Withholder:
     def __init__(self, source: Source) -> None:
         self._source = source
-        self.last = 0
+        self.last_withheld = 0
         """No line after this one is held back."""
         self._cause = ""
         self._commands_may_run = False
 
     def refusal(self, line: Line) -> OSError | None:
-        """For a line up to `last`. None if it may run after all."""
+        """For a line up to `last_withheld`. None if it may run after all."""
         if not self._commands_may_run:
             return OSError(errno.ECANCELED, f"not run: {self._cause}")
         text = line.text or line.readable
@@ -45,7 +45,7 @@ class Withholder:
 
     def after_refusal(self, line: Line) -> None:
         """The line could not be parsed."""
-        if line.number <= self.last and not self._commands_may_run:
+        if line.number <= self.last_withheld and not self._commands_may_run:
             return
         if count := self._count_continuation(line):
             self._withhold(line.number + count, f"it is part of line {line.number}")
@@ -67,11 +67,11 @@ class Withholder:
         self._withhold(line.number + 1, cause, commands_may_run=not is_sure)
 
     def _count_continuation(self, line: Line) -> int | None:
-        """Only among the lines at hand, since a program may be waiting for this answer."""
+        """Only among the lines that have arrived: a program may be waiting for this answer."""
         while True:
             count = count_continuation(line.text, (one.text for one in self._source.lines))
-            if count is not None or not self._source.read_at_hand():
+            if count is not None or not self._source.read_available():
                 return count
 
     def _withhold(self, last: int, cause: str, *, commands_may_run: bool = False) -> None:
-        self.last, self._cause, self._commands_may_run = last, cause, commands_may_run
+        self.last_withheld, self._cause, self._commands_may_run = last, cause, commands_may_run

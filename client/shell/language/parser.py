@@ -5,14 +5,13 @@ within the protocol's limits, so no request that is built from it fails on its w
 """
 
 import re
-from collections.abc import Sequence
 from itertools import islice, takewhile
 from typing import Any, NamedTuple
 
 from client.api import decode, encode
-from client.shell.language import habits
+from client.shell.language import bashisms
+from client.shell.language.bashisms import Ambiguity
 from client.shell.language.declaration import Command, find_command
-from client.shell.language.habits import Doubt
 from client.shell.language.operands import convert, to_path
 from client.shell.language.refusals import (
     refuse,
@@ -34,8 +33,20 @@ class Redirection(NamedTuple):
     appends: bool
 
 
-Parsed = tuple[Command, list[Any], Redirection | None, Sequence[Doubt]]
-"""A plain tuple, which is much quicker to make than a named one."""
+class Parsed:
+    """A line, ready to run. One is made for every line, and a NamedTuple is slower to make."""
+
+    def __init__(
+        self,
+        command: Command,
+        arguments: list[Any],
+        redirection: Redirection | None,
+        ambiguities: list[Ambiguity],
+    ) -> None:
+        self.command = command
+        self.arguments = arguments
+        self.redirection = redirection
+        self.ambiguities = ambiguities
 
 
 def parse(line: str, uid: int | None) -> Parsed | None:
@@ -54,8 +65,9 @@ def parse(line: str, uid: int | None) -> Parsed | None:
     words = _split_plain(command, rest)
     if words is None:
         return _parse_scanned(command, rest, uid)
-    doubts: list[Doubt] = []
-    return command, _bind(command, words, uid, doubts, "-" in rest), None, doubts
+    ambiguities: list[Ambiguity] = []
+    arguments = _bind(command, words, uid, ambiguities, has_dash="-" in rest)
+    return Parsed(command, arguments, None, ambiguities)
 
 
 def _asks_for_help(command: Command, text: str) -> str | None:
@@ -67,13 +79,16 @@ def _asks_for_help(command: Command, text: str) -> str | None:
     typed = [text[token.start : token.end] for token in own]
     if command.takes_text or "--help" not in takewhile(lambda word: word != "--", typed):
         return None
-    if any(habits.holds_operator(text, token) for token in own):
+    if any(bashisms.holds_operator(text, token) for token in own):
         return None
     return text[own[-1].end :]
 
 
 def _split_plain(command: Command, text: str) -> list[bytes] | None:
-    """None unless spaces alone divide the words. Data is all behind the space after them."""
+    """Split at spaces, or return None if the text needs `scan`, as it does with quotes.
+
+    The data of `w` and `i` is the last word, and keeps its spaces: `a 3 x y` is `a`, `3` and `x y`.
+    """
     plain = text.encode(errors="surrogateescape")
     if not command.takes_rest:
         return None if SPECIAL.search(plain) else plain.split()
@@ -90,15 +105,18 @@ def _parse_scanned(command: Command, text: str, uid: int | None) -> Parsed:
     tokens = list(islice(scan(text, is_text=command.takes_text), count))
     if tokens and tokens[-1].unclosed:
         refuse("a quote is not closed: close it, or put a backslash before it")
-    doubts = habits.find_doubts(command, text, tokens) if habits.SIGNS.search(text) else []
+    ambiguities: list[Ambiguity] = []
+    if bashisms.SIGNS.search(text):
+        ambiguities = bashisms.find_ambiguities(command, text, tokens)
     try:
         words, redirection = _take_redirection(command, tokens, uid)
         if len(words) == count:
             words.append(encode(text[tokens[-1].end + 1 :]))
-        return command, _bind(command, words, uid, doubts, True), redirection, doubts
+        arguments = _bind(command, words, uid, ambiguities, has_dash=True)
+        return Parsed(command, arguments, redirection, ambiguities)
     except OSError:
-        if doubts and not doubts[0].only_if_matching:  # It is the likelier cause.
-            refuse(doubts[0].cause)
+        if ambiguities and not ambiguities[0].only_if_matching:  # It is the likelier cause.
+            refuse(ambiguities[0].cause)
         raise
 
 
@@ -117,43 +135,51 @@ def _take_redirection(
 
 
 def _bind(
-    command: Command, words: list[bytes], uid: int | None, doubts: list[Doubt], has_dash: bool
+    command: Command,
+    words: list[bytes],
+    uid: int | None,
+    ambiguities: list[Ambiguity],
+    *,
+    has_dash: bool,
 ) -> list[Any]:
     """The arguments for the command's function."""
     arguments: list[Any] = []
     if has_dash and not command.takes_rest:
-        options, words = _take_options(command, words, uid, doubts)
-        arguments += [options] if command.options else []
+        options, words = _take_options(command, words, uid, ambiguities)
+        if command.options:
+            arguments.append(options)
     elif command.options:
         arguments.append({})
-    spare = len(words) - command.fewest
+    spare = len(words) - command.fewest  # The words that no required operand needs.
     if spare < 0 or (len(words) > len(command.operands) and not command.repeats):
         cause = "too few arguments" if spare < 0 else "too many arguments"
-        if doubts and not doubts[0].only_if_matching:
-            refuse(doubts[0].cause)
+        if ambiguities and not ambiguities[0].only_if_matching:
+            refuse(ambiguities[0].cause)
         refuse_usage(command, cause)
     position = 0
     for operand in command.operands:
         if operand.repeats:
-            end = position + spare + (not operand.optional)
+            end = position + spare + (0 if operand.optional else 1)
             arguments.append([convert(command, operand, word, uid) for word in words[position:end]])
             position, spare = end, 0
         elif operand.optional and not spare:
             arguments.append(None)
         else:
             arguments.append(convert(command, operand, words[position], uid))
-            position, spare = position + 1, spare - operand.optional
+            position += 1
+            if operand.optional:
+                spare -= 1
     return arguments
 
 
 def _take_options(
-    command: Command, words: list[bytes], uid: int | None, doubts: list[Doubt]
+    command: Command, words: list[bytes], uid: int | None, ambiguities: list[Ambiguity]
 ) -> tuple[Options, list[bytes]]:
     options: Options = {}
     operands: list[bytes] = []
     remaining = iter(words)
     for word in remaining:
-        found = _options_in(command, word, doubts)
+        found = _options_in(command, word, ambiguities)
         if found is None:
             operands.append(word)
             if command.takes_text:
@@ -172,7 +198,7 @@ def _take_options(
 
 
 def _options_in(
-    command: Command, word: bytes, doubts: list[Doubt]
+    command: Command, word: bytes, ambiguities: list[Ambiguity]
 ) -> list[tuple[str, bytes]] | None:
     """Each option with any value attached to it. None for an operand, and empty for `--`."""
     if word[:1] != b"-" or word == b"-" or (isinstance(word, Word) and word.quoted):
@@ -193,7 +219,7 @@ def _options_in(
     if not (command.dashed and command.dashed.fullmatch(word)):
         if command.options or not command.read_only:
             refuse(unknown_option(command, text))
-        doubts.append(Doubt(Word(word), unknown_option(command, text)))
+        ambiguities.append(Ambiguity(Word(word), unknown_option(command, text)))
     return None
 
 
@@ -210,8 +236,8 @@ def ends_in_comment(line: str) -> bool:
             parsed = parse(line, SUPERUSER)
         except OSError:
             return False
-        if parsed and parsed[0] is command:
-            *_, length, data = parsed[1]
+        if parsed and parsed.command is command:
+            *_, length, data = parsed.arguments
             return b" #" in data[length:]
     ends = [token.end for token in scan(rest)]
     return bool(rest[max(ends, default=0) :].strip())

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 from client.api import decode
+from client.shell.language.bashisms import is_operator
 from client.shell.language.declaration import Command, Kind, Operand, find_command
-from client.shell.language.habits import is_operator
 from client.shell.language.words import Token, Word, scan
 
 COMMAND = Operand("COMMAND", Kind.COMMAND, False, False)

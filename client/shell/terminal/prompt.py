@@ -133,8 +133,9 @@ class Prompt:
             self._pager.enabled = len(lines) == 1 and not (command and command.name == "source")
         self._undo_completion(lines[-1])
         await pipeline.run()
-        if pipeline.failed and (left := sum(map(bool, lines[pipeline.last_run :]))):
-            _say(f"Stopped there: {left} more of the pasted lines did not run.")
+        not_run = [line for line in lines[pipeline.last_run :] if line]
+        if pipeline.failed and not_run:
+            _say(f"Stopped there: {len(not_run)} more of the pasted lines did not run.")
 
     def _undo_completion(self, line: str) -> None:
         """Tab reads directories. Right after `bdrop` or `stats reset`, that must not show."""
@@ -160,7 +161,7 @@ class Prompt:
         _say("The connection to the file-system server was lost. Reconnecting...")
         await self._dial_again()
         _say("Reconnected.")
-        shell.become(None)
+        shell.note_login(None)
         await shell.link.send(fs.Logout())  # A new connection may start as the superuser.
         if uid is not None:
             await log_in(shell, uid)

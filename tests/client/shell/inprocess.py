@@ -24,7 +24,7 @@ def run(socket, *lines, json=False, person=False):
     async def session():
         answers = (JsonAnswers if json else Answers)(screen)
         shell = Shell(await dial(socket), answers, stop_on_error=False)
-        shell.become(1)
+        shell.note_login(1)
         try:
             await Pipeline(shell, source).run()
         finally:

@@ -24,14 +24,14 @@ names = st.one_of(
 
 
 def arguments(line, uid=7):
-    return parse(line, uid)[1]
+    return parse(line, uid).arguments
 
 
 @settings(max_examples=600)
 @given(lines)
 def test_any_line_parses_or_is_refused_and_highlights_as_itself(line):
     with contextlib.suppress(OSError):
-        assert parse(line, 7)[0] is all_commands()[line.split()[0]]
+        assert parse(line, 7).command is all_commands()[line.split()[0]]
     assert "".join(text for _, text in highlight(line)) == line
     assert toolbar(line)[0][1].split()[0] in all_commands()
 
@@ -40,8 +40,9 @@ def test_any_line_parses_or_is_refused_and_highlights_as_itself(line):
 @given(names)
 def test_a_quoted_name_comes_back_as_itself_and_is_no_option_or_pattern(name):
     assert quote(name).isprintable()
-    _, (options, (word,)), _, doubts = parse(f"rm {quote(name)}", 7)
-    assert not doubts or b"'" in name
+    parsed = parse(f"rm {quote(name)}", 7)
+    options, (word,) = parsed.arguments
+    assert not parsed.ambiguities or b"'" in name
     assert (options, word, getattr(word, "pattern", None)) == ({}, name, None)
 
 

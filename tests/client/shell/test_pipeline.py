@@ -10,6 +10,8 @@ import sys
 import pytest
 
 from client.shell.commands.contents import CAT_AHEAD_BYTES
+from tests.client.interposer import Interposer
+from tests.client.shell.inprocess import run
 from tests.client.shell.processes import wait_until_computing
 from tests.stack import program
 
@@ -134,3 +136,25 @@ def test_a_script_imports_nothing_that_only_a_terminal_needs(served):
     loaded = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
     assert result.stdout == "/\n" and "msgpack" in loaded
     assert not loaded & {"rich", "prompt_toolkit", "platformdirs", "dataclasses", "json"}
+
+
+@pytest.mark.parametrize(
+    ("lines", "requests"),
+    [
+        (["cat a", "cat a"], "read read"),
+        (["w a 1 x", "w a 1 y", "cat a"], "replace replace read sync"),
+        (["login 1"], "login sync"),  # It runs alone.
+    ],
+)
+def test_changes_share_one_sync_and_reads_need_none(served, lines, requests):
+    served.shell("mk a")
+    with Interposer(served.socket) as proxy:
+        run(proxy.socket, *lines)
+        assert proxy.seen == requests.split()
+
+
+def test_a_yes_whose_sync_was_taken_back_gets_another(served):
+    served.shell(f"mk a\necho {BIG} > big")
+    with Interposer(served.socket) as proxy:
+        assert run(proxy.socket, "w a 1 x", "cat big") == f"Yes\n{BIG}\n".encode()
+        assert proxy.seen.count("sync") == 2

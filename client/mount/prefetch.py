@@ -34,7 +34,7 @@ class _Asked(NamedTuple):
     reply: asyncio.Future[Any]
 
 
-class Ahead:
+class Prefetcher:
     def __init__(self, link: Link) -> None:
         self._link = link
         self._changed: _Asked | None = None

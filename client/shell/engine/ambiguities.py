@@ -3,14 +3,16 @@
 import os
 
 from client.shell.engine.patterns import exists, expand, expand_on_host
-from client.shell.language.habits import Doubt
+from client.shell.language.bashisms import Ambiguity
 from client.shell.language.operands import to_host_path, to_path
 from client.shell.language.refusals import refuse
 from client.shell.language.words import Word
 from protocol.link import Link
 
 
-async def settle_doubt(link: Link, uid: int | None, doubt: Doubt, *, host_too: bool) -> None:
+async def check_is_name(
+    link: Link, uid: int | None, ambiguity: Ambiguity, *, host_too: bool
+) -> None:
     """Refuse the line, or return if it may run."""
 
     async def finds(word: Word) -> bool:
@@ -18,7 +20,7 @@ async def settle_doubt(link: Link, uid: int | None, doubt: Doubt, *, host_too: b
             return True
         return uid is not None and await exists(link, (await expand(link, to_path(word, uid)))[0])
 
-    if await finds(doubt.name):
+    if await finds(ambiguity.name):
         return
-    if doubt.only_if_matching is None or await finds(doubt.only_if_matching):
-        refuse(doubt.cause)
+    if ambiguity.only_if_matching is None or await finds(ambiguity.only_if_matching):
+        refuse(ambiguity.cause)

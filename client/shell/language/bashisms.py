@@ -1,8 +1,8 @@
 """Notice what bash would read differently, so that it is never taken for a name by mistake.
 
 In `rm -r old ; cd keep`, the words `;`, `cd` and `keep` are not files to remove. What is surely
-bash is refused at once. A word that could also be a name, such as `old;`, becomes a Doubt, which
-the engine settles by looking for that name.
+bash is refused at once. A word that could also be a name, such as `old;`, becomes an Ambiguity,
+which the engine decides by looking for that name.
 """
 
 import re
@@ -31,7 +31,7 @@ _CLASS_CAUSE = "[ab] is not a pattern here: use * or ?, or quotes if it is a nam
 _BACKSLASH_CAUSE = "a command cannot go on to the next line: join them, or quote the backslash"
 
 
-class Doubt(NamedTuple):
+class Ambiguity(NamedTuple):
     """The line is refused for `cause`, unless a file called `name` exists."""
 
     name: Word
@@ -42,9 +42,9 @@ class Doubt(NamedTuple):
     """It is raised only if this pattern finds something."""
 
 
-def find_doubts(command: Command, line: str, tokens: list[Token]) -> list[Doubt]:
+def find_ambiguities(command: Command, line: str, tokens: list[Token]) -> list[Ambiguity]:
     """`tokens` are the words after the command's name, without the data of `w` and `i`."""
-    doubts: list[Doubt] = []
+    ambiguities: list[Ambiguity] = []
     redirected = False
     for token, following in zip(tokens, [*tokens[1:], None], strict=False):
         if token.word.redirects:
@@ -58,12 +58,12 @@ def find_doubts(command: Command, line: str, tokens: list[Token]) -> list[Doubt]
         if (command.takes_text and not redirected) or len(bare) > MAX_PATH_BYTES:
             continue  # It is text, or is too long for a name.
         is_last = following is None and not command.takes_rest
-        doubts += _separators(token.word, bare, is_last=is_last, redirected=redirected)
+        ambiguities += _separators(token.word, bare, is_last=is_last, redirected=redirected)
         if is_last and bare.endswith(b"\\"):
-            doubts.append(_unless_alone(token.word, bare == b"\\", _BACKSLASH_CAUSE))
+            ambiguities.append(_unless_alone(token.word, bare == b"\\", _BACKSLASH_CAUSE))
         if redirected or not command.read_only or command.uses_host:
-            doubts += _expansions(token.word, bare)
-    return doubts
+            ambiguities += _expansions(token.word, bare)
+    return ambiguities
 
 
 def is_operator(line: str, token: Token) -> bool:
@@ -74,13 +74,13 @@ def holds_operator(line: str, token: Token) -> bool:
     return bool(_OPERATOR.search(mask_quoted(line, token)))
 
 
-def _unless_alone(word: Word, alone: bool, cause: str) -> Doubt:
+def _unless_alone(word: Word, alone: bool, cause: str) -> Ambiguity:
     if alone:
         refuse(cause)
-    return Doubt(_exactly(word), cause)
+    return Ambiguity(_exactly(word), cause)
 
 
-def _separators(word: Word, bare: bytes, *, is_last: bool, redirected: bool) -> Iterator[Doubt]:
+def _separators(word: Word, bare: bytes, *, is_last: bool, redirected: bool) -> Iterator[Ambiguity]:
     for found in _OPERATOR.finditer(bare):
         operator, after = found[0], bare[found.end() :]
         cause = one_command_a_line(decode(operator[:2]))
@@ -89,9 +89,11 @@ def _separators(word: Word, bare: bytes, *, is_last: bool, redirected: bool) -> 
         if not found.start():
             yield _unless_alone(word, not after or operator == b"<<", cause)
         elif not after or _names_a_command(after, operator):
-            yield Doubt(_exactly(word), cause, only_typed=is_last and not redirected)
+            yield Ambiguity(_exactly(word), cause, only_typed=is_last and not redirected)
         elif not is_last and (operator in (b"&&", b"||") or re.match(rb"\.\.?(/|$)", after)):
-            yield Doubt(_exactly(word), cause)  # A program that we do not know, and its arguments.
+            yield Ambiguity(
+                _exactly(word), cause
+            )  # A program that we do not know, and its arguments.
 
 
 def _names_a_command(text: bytes, operator: bytes) -> bool:
@@ -101,15 +103,15 @@ def _names_a_command(text: bytes, operator: bytes) -> bool:
     return (len(name) > 1 and name.lower() in ADVICE) or find_command(name) is not None
 
 
-def _expansions(word: Word, bare: bytes) -> Iterator[Doubt]:
+def _expansions(word: Word, bare: bytes) -> Iterator[Ambiguity]:
     for sign, cause in _EXPANSIONS.items():
         if found := list(re.finditer(sign, bare)):
-            yield Doubt(_as_far_as(word, found[-1].end()), cause)
+            yield Ambiguity(_as_far_as(word, found[-1].end()), cause)
     if found := list(_CLASS.finditer(bare)):
         name = _as_far_as(word, found[-1].end())
         in_bash = _exactly(name)
         in_bash.pattern = decode(b"".join(map(_pattern_for, name, bare)))
-        yield Doubt(name, _CLASS_CAUSE, only_if_matching=in_bash)
+        yield Ambiguity(name, _CLASS_CAUSE, only_if_matching=in_bash)
 
 
 def _pattern_for(byte: int, unless_quoted: int) -> bytes:
