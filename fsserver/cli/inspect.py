@@ -21,7 +21,7 @@ from platterfs_shared.image import open_image
 from platterfs_shared.process import program
 from protocol.errors import error_message
 from protocol.units import parse_number
-from protocol.views import View
+from protocol.views.sector import SectorView
 
 _NUMBER = program.Parsed("number", parse_number)
 
@@ -44,21 +44,21 @@ def command(image: Path, cylinder: int, sector: int, as_json: bool) -> int:
     return 0
 
 
-async def _inspect(disk: Disk, cylinder: int, sector: int) -> View:
+async def _inspect(disk: Disk, cylinder: int, sector: int) -> SectorView:
     """The volume is seen as recovery would leave it, but recovery does not run."""
     try:
         superblock, _, is_certain = await find_label(disk)
         logs = await read_logs(disk, superblock)
     except OSError as error:
         view = await inspect_sector(disk, None, cylinder, sector)
-        view["notes"].insert(0, f"The image cannot be opened: {error_message(error)}.")
+        view["notes"] = [f"The image cannot be opened: {error_message(error)}.", *view["notes"]]
         return view
     journal = Journal(disk, superblock)
     journal.epoch, journal.logged = logs.epoch, {} if logs.is_retired else dict(logs.blocks)
     store = await Store.open(disk, superblock, journal, Settings())
     view = await inspect_sector(disk, store, cylinder, sector)
     if cause := logs.doubt if is_certain else "its start has been written over":
-        view["notes"].insert(0, f"The image cannot be opened before a repair: {cause}.")
+        view["notes"] = [f"The image cannot be opened before a repair: {cause}.", *view["notes"]]
     return view
 
 

@@ -16,25 +16,25 @@ from fsserver.operations import usage
 from fsserver.operations.session import Identity
 from fsserver.storage.stalls import NoSpace
 from fsserver.storage.store import Store
-from protocol.views import View
+from protocol.views.maintenance import DefragReport, Fragmentation
 
 _MAX_PASSES = 3
 """On a crowded disk, the files that one pass moves make room for those that it could not."""
-_SPACE_FIGURES = ("used_blocks", "sliced_blocks", "total_free_slices")
 
 
-async def defragment(store: Store) -> View:
+async def defragment(store: Store) -> DefragReport:
     """Run to the end, and return the figures before and after."""
     job = Defragmenter(store)
     async for _ in job.steps():
         pass
+    assert job.result
     return job.result
 
 
 class Defragmenter:
     def __init__(self, store: Store) -> None:
         self.done = self.total = 0
-        self.result: View = {}
+        self.result: DefragReport | None = None
         self._store = store
         self._moved: Counter[str] = Counter()
         self._damaged: set[int] = set()
@@ -141,6 +141,11 @@ def _tally(tally: Counter[str], shape: Shape) -> None:
     tally["fragmented_files"] += shape.breaks > shape.blocks // CHUNK_BLOCKS
 
 
-def _figures(space: dict[str, int | float], tally: Counter[str]) -> View:
-    files = {name: tally[name] for name in ("fragmented_files", "breaks")}
-    return {name: space[name] for name in _SPACE_FIGURES} | files
+def _figures(space: dict[str, int | float], tally: Counter[str]) -> Fragmentation:
+    return {
+        "used_blocks": int(space["used_blocks"]),
+        "sliced_blocks": int(space["sliced_blocks"]),
+        "total_free_slices": int(space["total_free_slices"]),
+        "fragmented_files": tally["fragmented_files"],
+        "breaks": tally["breaks"],
+    }

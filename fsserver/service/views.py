@@ -22,18 +22,23 @@ from fsserver.views.scrub import Scrubber
 from protocol import fs, views
 from protocol.errors import printable
 from protocol.schema import Request
-from protocol.views import View
+from protocol.views.activity import ActivityView, ClientView
+from protocol.views.diskmap import MapView
+from protocol.views.explanation import ExplanationView
+from protocol.views.file import FileView
+from protocol.views.maintenance import Progress
+from protocol.views.sector import SectorView
 
 JOB_TURN_S = 0.1
 """How long one request works on a job before it reports progress."""
 
 
-async def inspect_file(service: Service, peer: Peer, request: views.InspectFile) -> View:
+async def inspect_file(service: Service, peer: Peer, request: views.InspectFile) -> FileView:
     inode = await _owned_inode(service, peer, request)
     return await file.inspect_file(service.volume.store, inode)
 
 
-async def inspect_sector(service: Service, peer: Peer, request: views.InspectSector) -> View:
+async def inspect_sector(service: Service, peer: Peer, request: views.InspectSector) -> SectorView:
     access.require_superuser(peer, "look at the disk")
     store = service.volume.store if service.has_volume else None
     if store:
@@ -41,7 +46,7 @@ async def inspect_sector(service: Service, peer: Peer, request: views.InspectSec
     return await sector.inspect_sector(service.disk, store, request.cylinder, request.sector)
 
 
-async def draw_map(service: Service, peer: Peer, request: views.Map) -> View:
+async def draw_map(service: Service, peer: Peer, request: views.Map) -> MapView:
     if request.path is None:
         access.require_superuser(peer, "map the whole disk; name a file of your own")
     marked = None if request.path is None else await _owned_inode(service, peer, request)
@@ -64,12 +69,12 @@ async def _owned_inode(
         raise naming(request, error) from None
 
 
-async def activity(service: Service, peer: Peer, request: views.Activity) -> View:
+async def activity(service: Service, peer: Peer, request: views.Activity) -> ActivityView:
     access.require_superuser(peer, "watch the server")
     store = service.volume.store
     disk = await store.disk.device.stats()
     tables = filter(None, (table_of(store, zone) for zone in range(store.superblock.zones)))
-    clients = [
+    clients: list[ClientView] = [
         {
             "uid": other.uid,
             "system_uid": other.os_uid,
@@ -83,7 +88,9 @@ async def activity(service: Service, peer: Peer, request: views.Activity) -> Vie
         "cylinders": store.disk.device.geometry.cylinders,
         "head": disk["head"],
         "disk_requests": disk["requests"],
-        **{name: disk[name] for name in ("sectors_read", "sectors_written", "seek_distance")},
+        "sectors_read": disk["sectors_read"],
+        "sectors_written": disk["sectors_written"],
+        "seek_distance": disk["seek_distance"],
         "cache_hits": store.cache.hits,
         "cache_misses": store.cache.misses,
         "cached_blocks": len(store.cache),
@@ -107,14 +114,14 @@ async def explain_begin(service: Service, peer: Peer, request: views.ExplainBegi
     peer.recording = Recording(store, head, lambda: peer in service.peers)
 
 
-async def explain_end(service: Service, peer: Peer, request: views.ExplainEnd) -> View:
+async def explain_end(service: Service, peer: Peer, request: views.ExplainEnd) -> ExplanationView:
     recording, peer.recording = peer.recording, None
     try:
         access.require_superuser(peer, "explain a command")
         if recording is None:
             raise OSError(errno.EINVAL, "no command is being explained")
         await _commit(service.volume.store)
-        return recording.result() | {"other_clients": len(service.peers) - 1}
+        return recording.result(other_clients=len(service.peers) - 1)
     finally:
         if recording:
             recording.stop()
@@ -131,7 +138,7 @@ async def _advance(
     service: Service,
     peer: Peer,
     request: views.Defrag | views.Scrub,
-) -> View:
+) -> Progress:
     access.require_superuser(
         peer, "defragment the disk" if kind is Defragmenter else "scrub the disk"
     )
@@ -150,7 +157,7 @@ async def _advance(
             peer.job = job
             break
     work = job.work
-    return {"done": min(work.done, work.total), "total": work.total, "result": work.result or None}
+    return {"done": min(work.done, work.total), "total": work.total, "result": work.result}
 
 
 PROCEDURES: dict[type[Request], Callable[[Service, Peer, Any], Awaitable[Any]]] = {

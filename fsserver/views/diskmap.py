@@ -17,7 +17,9 @@ from fsserver.structures import groups
 from fsserver.views.owners import OwnerSearch
 from fsserver.views.pieces import stretches
 from fsserver.views.places import fixed_blocks, place
-from protocol.views import KINDS, MAP_COLUMNS, View
+from protocol.units import Geometry
+from protocol.views import KINDS, MAP_COLUMNS
+from protocol.views.diskmap import MapRow, MapView
 
 _MAX_ROWS = 18
 _MAX_ROWS_PER_GROUP = 8
@@ -26,7 +28,7 @@ _RARITY = 0.75
 """A mixed cell shows one kind. By count alone (0), data would hide every inode and directory."""
 
 
-async def draw(store: Store, marked: Inode | None, *, whole: bool) -> View:
+async def draw(store: Store, marked: Inode | None, *, whole: bool) -> MapView:
     """Unless `whole`, it is drawn from the fixed blocks and the marked file alone."""
     superblock, geometry = store.superblock, store.disk.device.geometry
     own = [("inodes", marked.block, 1)] if marked else []
@@ -37,7 +39,7 @@ async def draw(store: Store, marked: Inode | None, *, whole: bool) -> View:
     occupied = {first // superblock.group_blocks for _, first, _ in own}
     if whole:
         occupied.update(_occupied_groups(store))
-    canvas = _Canvas(superblock, occupied, "free" if whole else "unknown")
+    canvas = _Canvas(superblock, geometry, occupied, "free" if whole else "unknown")
 
     for zone in range(superblock.zones):
         await asyncio.sleep(0)
@@ -59,7 +61,7 @@ async def draw(store: Store, marked: Inode | None, *, whole: bool) -> View:
         "group_blocks": superblock.group_blocks,
         "cell_blocks": canvas.cell_blocks,
         "whole": whole,
-        "rows": [place(geometry, row["block"]) | row for row in canvas.rows()],
+        "rows": canvas.rows(),
         "totals": {kind: canvas.totals[kind] for kind in KINDS if canvas.totals[kind] > 0},
         "marked_blocks": sum(count for _, _, count in own),
     }
@@ -101,10 +103,12 @@ async def _paint_allocated(store: Store, canvas: "_Canvas", occupied: list[int])
 class _Canvas:
     """A band is a power of two of groups, drawn in one row, or one group in several rows."""
 
-    def __init__(self, superblock: Superblock, occupied: set[int], background: str) -> None:
+    def __init__(
+        self, superblock: Superblock, geometry: Geometry, occupied: set[int], background: str
+    ) -> None:
         self.background = background
         self.totals: Counter[str] = Counter()
-        self._superblock = superblock
+        self._superblock, self._geometry = superblock, geometry
         self._band_groups, self._bands = 1, occupied
         while len(self._bands) + self._gaps() > _MAX_ROWS:
             self._band_groups *= 2
@@ -143,7 +147,7 @@ class _Canvas:
     def mark(self, first: int, count: int) -> None:
         self._marked.update(cell for cell, _, _ in self.cells_of(first, count))
 
-    def rows(self) -> list[View]:
+    def rows(self) -> list[MapRow]:
         """A row with no cells stands for all the groups up to the next row."""
         rows, drawn, last = [], 0, self._superblock.blocks
         for band in sorted(self._bands):
@@ -157,7 +161,7 @@ class _Canvas:
                 rows.append(self._row(shown[0], min(shown[-1] + self.cell_blocks, drawn), shown))
         return [*rows, self._row(drawn, last, [])] if drawn < last else rows
 
-    def _row(self, start: int, end: int, cells: list[int]) -> View:
+    def _row(self, start: int, end: int, cells: list[int]) -> MapRow:
         letters, fill = "", ""
         for cell in cells:
             used = +self._cells[cell]
@@ -167,7 +171,7 @@ class _Canvas:
             size = min(self.cell_blocks, end - cell)
             fill += str(min(-(-used.total() * _FULLEST // size), _FULLEST))
         return {
-            "block": start,
+            **place(self._geometry, start),
             "blocks": end - start,
             "first_group": start // self._superblock.group_blocks,
             "last_group": (end - 1) // self._superblock.group_blocks,

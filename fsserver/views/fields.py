@@ -18,7 +18,7 @@ from fsserver.format.slices import SLICE_BYTES, SLICE_HEADER, SLICES_PER_BLOCK
 from fsserver.format.superblock import SUPERBLOCK
 from protocol.errors import printable
 from protocol.units import SECTOR_BYTES
-from protocol.views import View
+from protocol.views.sector import FieldView
 
 _TEXT_FIELDS = ("kind", "magic", "host", "compatible", "incompatible")
 _CHECKSUM = Layout(checksum="I")
@@ -64,7 +64,7 @@ class _Reader:
         self.at += size
 
 
-def annotate(kind: str, raw: bytes, number: int, start: int) -> list[View]:
+def annotate(kind: str, raw: bytes, number: int, start: int) -> list[FieldView]:
     """Fields that cover, without gap or overlap, the sector at byte `start` of a block or record.
 
     Their offsets count from the start of the sector. One that lies across its edge is cut there.
@@ -76,11 +76,19 @@ def annotate(kind: str, raw: bytes, number: int, start: int) -> list[View]:
         _ANNOTATORS.get(kind, _nothing)(reader)
     except _Overrun:
         pass
-    views, at, end = [], start, start + SECTOR_BYTES
+    views: list[FieldView] = []
+    at, end = start, start + SECTOR_BYTES
 
     def show(field: _Field, stop: int) -> int:
-        view = {"record": field.record, "name": field.name, "value": field.value}
-        views.append({"offset": at - start, **view, "hex": raw[at:stop].hex()})
+        views.append(
+            {
+                "offset": at - start,
+                "record": field.record,
+                "name": field.name,
+                "value": field.value,
+                "hex": raw[at:stop].hex(),
+            }
+        )
         return stop
 
     gap = _Field(0, 0, "", "unused" if kind in _ANNOTATORS else "bytes", None)

@@ -9,7 +9,20 @@ from fsserver.structures import contents
 from fsserver.views.pieces import Piece, stretches
 from fsserver.views.places import place
 from protocol.units import Geometry
-from protocol.views import MAX_PIECES, View
+from protocol.views import MAX_PIECES
+from protocol.views.file import (
+    ByteRange,
+    DataPiece,
+    DirectoryPiece,
+    FileView,
+    HolePiece,
+    InodeView,
+    MapPiece,
+    Node,
+    PieceView,
+    SlicesPiece,
+    Stored,
+)
 
 _TYPE_NAMES = {
     stat.S_IFREG: "file",
@@ -20,13 +33,9 @@ _TYPE_NAMES = {
     stat.S_IFCHR: "character device",
     stat.S_IFBLK: "block device",
 }
-_PLAIN_FIELDS = (
-    "number", "generation", "mode", "links", "uid", "gid", "size",
-    "atime_ns", "mtime_ns", "ctime_ns", "birthtime_ns", "xattrs",
-)  # fmt: skip
 
 
-async def inspect_file(store: Store, inode: Inode) -> View:
+async def inspect_file(store: Store, inode: Inode) -> FileView:
     """The pieces come in the order of the file, each node before what is below it."""
     geometry = store.disk.device.geometry
     pieces: list[Piece] = []
@@ -35,29 +44,48 @@ async def inspect_file(store: Store, inode: Inode) -> View:
         room = MAX_PIECES - len(pieces)
         pieces += stretch.pieces[:room]
         omitted += len(stretch.pieces[room:])
-    slot = inode.number % SLICES_PER_BLOCK
-    described = {name: getattr(inode, name) for name in _PLAIN_FIELDS}
-    described |= {"type": _TYPE_NAMES[inode.type], "used_bytes": contents.used_bytes(inode)}
-    described |= {"slot": slot, **place(geometry, inode.block, slot * SLICE_BYTES)}
     nodes = [piece.height + 1 for piece in pieces if piece.kind in ("map", "directory")]
     return {
-        "inode": described,
+        "inode": _describe_inode(geometry, inode),
         "levels": max(nodes, default=0),
-        "pieces": [_describe(geometry, piece) for piece in pieces],
+        "pieces": [_describe_piece(geometry, piece) for piece in pieces],
         "omitted": omitted,
     }
 
 
-def _describe(geometry: Geometry, piece: Piece) -> View:
-    view: View = {"kind": piece.kind}
-    if piece.kind == "directory":
-        view["entries"] = piece.length
-    else:
-        view |= {"offset": piece.offset, "length": piece.length}
+def _describe_inode(geometry: Geometry, inode: Inode) -> InodeView:
+    slot = inode.number % SLICES_PER_BLOCK
+    return {
+        "number": inode.number,
+        "generation": inode.generation,
+        "mode": inode.mode,
+        "links": inode.links,
+        "uid": inode.uid,
+        "gid": inode.gid,
+        "size": inode.size,
+        "atime_ns": inode.atime_ns,
+        "mtime_ns": inode.mtime_ns,
+        "ctime_ns": inode.ctime_ns,
+        "birthtime_ns": inode.birthtime_ns,
+        "xattrs": inode.xattrs,
+        "type": _TYPE_NAMES[inode.type],
+        "used_bytes": contents.used_bytes(inode),
+        "slot": slot,
+        **place(geometry, inode.block, slot * SLICE_BYTES),
+    }
+
+
+def _describe_piece(geometry: Geometry, piece: Piece) -> PieceView:
+    held = ByteRange(offset=piece.offset, length=piece.length)
+    if piece.kind == "hole":
+        return HolePiece(kind="hole", **held)
+    stored = Stored(blocks=piece.blocks, **place(geometry, piece.block, piece.within))
+    if piece.kind == "data":
+        return DataPiece(kind="data", **held, **stored)
     if piece.kind == "slices":
-        view |= {"first_slice": piece.within // SLICE_BYTES, "slices": slices_for(piece.length)}
-    elif piece.kind in ("map", "directory"):
-        view |= {"height": piece.height, "damage": piece.damage}
-    if piece.kind != "hole":
-        view |= {"blocks": piece.blocks, **place(geometry, piece.block, piece.within)}
-    return view
+        first, count = piece.within // SLICE_BYTES, slices_for(piece.length)
+        return SlicesPiece(kind="slices", **held, first_slice=first, slices=count, **stored)
+    node = Node(height=piece.height, damage=piece.damage, **stored)
+    if piece.kind == "map":
+        return MapPiece(kind="map", **held, **node)
+    return DirectoryPiece(kind="directory", entries=piece.length, **node)

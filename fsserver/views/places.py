@@ -10,7 +10,7 @@ from fsserver.format.inode import InodeBlock
 from fsserver.format.slices import SlicedBlock
 from fsserver.format.superblock import GUARD_BLOCK, Superblock
 from protocol.units import SECTOR_BYTES, Geometry
-from protocol.views import View
+from protocol.views.place import Place
 
 BLOCK_TYPES: dict[str, type[Block]] = {
     "table": GroupTable,
@@ -23,7 +23,7 @@ BLOCK_TYPES: dict[str, type[Block]] = {
 KIND_OF_TYPE: dict[type, str] = {block_type: kind for kind, block_type in BLOCK_TYPES.items()}
 
 
-def place(geometry: Geometry, block: int, offset: int = 0) -> View:
+def place(geometry: Geometry, block: int, offset: int = 0) -> Place:
     """The cylinder and sector that hold a byte of a block."""
     sector = block * SECTORS_PER_BLOCK + offset // SECTOR_BYTES
     cylinder, sector = divmod(sector, geometry.sectors)

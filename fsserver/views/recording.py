@@ -5,6 +5,7 @@ The totals count everything. The lists are bounded, and say whether they are com
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from typing import Literal, TypeVar
 
 from fsserver.devices.device import Device, Extent, Layered, Span
 from fsserver.format.block import SECTORS_PER_BLOCK
@@ -13,12 +14,22 @@ from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
 from fsserver.views.places import KIND_OF_TYPE, fixed_kind, place
 from protocol.units import SECTOR_BYTES
-from protocol.views import MAX_EXPLAINED, View
+from protocol.views import MAX_EXPLAINED
+from protocol.views.explanation import (
+    BlockRun,
+    BlockUse,
+    CommitView,
+    Control,
+    DiskRequest,
+    ExplanationView,
+    Transfer,
+)
 
-_TOTALS = (
+_Total = Literal[
     "transactions", "cache_hits", "cache_misses", "sectors_read", "sectors_written", "flushes",
     "seek_distance",
-)  # fmt: skip
+]  # fmt: skip
+_Event = TypeVar("_Event")
 
 
 class Recording(Layered):
@@ -30,10 +41,10 @@ class Recording(Layered):
         self.stopped = False
         self._store, self._is_wanted = store, is_wanted
         self._first_head = self._head = head
-        self._totals: Counter[str] = Counter()
-        self._blocks: dict[int, View] = {}
-        self._requests: list[View] = []
-        self._commits: list[View] = []
+        self._totals: Counter[_Total] = Counter()
+        self._blocks: dict[int, BlockUse] = {}
+        self._requests: list[DiskRequest] = []
+        self._commits: list[CommitView] = []
         self._complete = True
         store.disk.device = self
         store.observers.append(self._observe)
@@ -53,18 +64,25 @@ class Recording(Layered):
                 outer.inner = self.inner
             outer = outer.inner
 
-    def result(self) -> View:
+    def result(self, other_clients: int) -> ExplanationView:
         for request in self._requests:
-            if "block" in request:
+            if request["operation"] == "read" or request["operation"] == "write":
                 request["kinds"] = self._kinds_in(request["block"], request["sectors"])
         return {
-            **{name: self._totals[name] for name in _TOTALS},
+            "transactions": self._totals["transactions"],
+            "cache_hits": self._totals["cache_hits"],
+            "cache_misses": self._totals["cache_misses"],
+            "sectors_read": self._totals["sectors_read"],
+            "sectors_written": self._totals["sectors_written"],
+            "flushes": self._totals["flushes"],
+            "seek_distance": self._totals["seek_distance"],
             "blocks": self._block_runs(),
             "disk": self._requests,
             "commits": self._commits,
             "head_before": self._first_head,
             "head_after": self._head,
             "complete": self._complete,
+            "other_clients": other_clients,
         }
 
     async def read(self, spans: Sequence[Span]) -> list[bytes]:
@@ -82,21 +100,28 @@ class Recording(Layered):
 
     async def flush(self) -> None:
         self._totals["flushes"] += 1
-        self._append(self._requests, {"operation": "flush"})
+        self._append(self._requests, Control(operation="flush"))
         await self.inner.flush()
 
     async def park(self) -> None:
         self._head = 0
-        self._append(self._requests, {"operation": "park"})
+        self._append(self._requests, Control(operation="park"))
         await self.inner.park()
 
-    def _travel(self, operation: str, first: int, count: int) -> None:
+    def _travel(self, operation: Literal["read", "write"], first: int, count: int) -> None:
         cylinder, sector = divmod(first, self.geometry.sectors)
         last = (first + count - 1) // self.geometry.sectors
         distance, self._head = abs(cylinder - self._head) + last - cylinder, last
         self._totals["seek_distance"] += distance
-        where = {"block": first // SECTORS_PER_BLOCK, "cylinder": cylinder, "sector": sector}
-        request = {"operation": operation, **where, "sectors": count, "distance": distance}
+        request: Transfer = {
+            "operation": operation,
+            "block": first // SECTORS_PER_BLOCK,
+            "cylinder": cylinder,
+            "sector": sector,
+            "sectors": count,
+            "distance": distance,
+            "kinds": [],  # Known only at the end, once every transaction has been seen.
+        }
         self._append(self._requests, request)
 
     def _note_commit(self, number: int, data: bytes) -> None:
@@ -104,11 +129,15 @@ class Recording(Layered):
         if fixed_kind(superblock, number) != "log":
             return
         if commit := Commit.decode(data, 0, superblock.volume_id, number):
-            found = {"epoch": commit.epoch, "sequence": commit.sequence}
-            where = place(self.geometry, number)
-            self._append(self._commits, found | {"blocks": len(commit.blocks)} | where)
+            found: CommitView = {
+                "epoch": commit.epoch,
+                "sequence": commit.sequence,
+                "blocks": len(commit.blocks),
+                **place(self.geometry, number),
+            }
+            self._append(self._commits, found)
 
-    def _append(self, events: list[View], event: View) -> None:
+    def _append(self, events: list[_Event], event: _Event) -> None:
         if not self._is_wanted():
             self.stop()
         elif len(events) < MAX_EXPLAINED:
@@ -121,7 +150,9 @@ class Recording(Layered):
             self.stop()
             return
         hits = txn.seen.keys() - txn.missed
-        self._totals.update(transactions=1, cache_hits=len(hits), cache_misses=len(txn.missed))
+        self._totals["transactions"] += 1
+        self._totals["cache_hits"] += len(hits)
+        self._totals["cache_misses"] += len(txn.missed)
         values = txn.seen | txn.changed
         freed = set(txn.freed) if txn.changed else set()  # A failed one frees nothing.
         for number in values.keys() | txn.missed | freed:
@@ -140,9 +171,9 @@ class Recording(Layered):
             elif number in freed:
                 entry["change"] = "freed"
 
-    def _block_runs(self) -> list[View]:
+    def _block_runs(self) -> list[BlockRun]:
         """Neighbours that fared alike make one entry."""
-        runs: list[View] = []
+        runs: list[BlockRun] = []
         for number, entry in sorted(self._blocks.items()):
             if self._blocks.get(number - 1) == entry:
                 runs[-1]["blocks"] += 1

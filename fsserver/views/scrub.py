@@ -14,7 +14,8 @@ from fsserver.views.owners import OwnerSearch
 from fsserver.views.pieces import Piece
 from fsserver.views.places import place
 from protocol.errors import printable
-from protocol.views import MAX_FINDINGS, View
+from protocol.views import MAX_FINDINGS
+from protocol.views.maintenance import DamagedFile, Finding, ScrubReport
 
 _FIXED_AT_ONCE = 256
 _MAX_REMEMBERED = 1 << 16
@@ -24,14 +25,14 @@ _MAX_PATH_CHARACTERS = 4096
 class Scrubber:
     def __init__(self, store: Store) -> None:
         self.done = self.total = 0
-        self.result: View = {}
+        self.result: ScrubReport | None = None
         self._store = store
         self._owners = OwnerSearch(store)
         self._sound_slices: set[int] = set()
         """Sliced blocks that have passed, and need not be read again for their other files."""
-        self._structures: dict[int, View] = {}
+        self._structures: dict[int, Finding] = {}
         """Findings by block."""
-        self._files: dict[int, View] = {}
+        self._files: dict[int, DamagedFile] = {}
         """Findings by inode."""
         self._complete = True
 
@@ -114,8 +115,8 @@ class Scrubber:
         return await self._read(numbers[:half]) | await self._read(numbers[half:])
 
     def _report(self, piece: Piece, number: int, cause: str) -> None:
-        found = {"kind": piece.kind, **place(self._store.disk.device.geometry, number)}
-        found["cause"] = cause
+        where = place(self._store.disk.device.geometry, number)
+        found: Finding = {"kind": piece.kind, **where, "cause": cause}
         if piece.inode:
             if file := self._file(piece.inode, found):
                 file["damaged_blocks"] += 1
@@ -124,11 +125,11 @@ class Scrubber:
         else:
             self._complete = False
 
-    def _file(self, inode: int, first_damage: View) -> View | None:
+    def _file(self, inode: int, first_damage: Finding) -> DamagedFile | None:
         if inode not in self._files and len(self._files) >= MAX_FINDINGS:
             self._complete = False
             return None
-        fresh = {"path": None, "inode": inode, "damaged_blocks": 0, **first_damage}
+        fresh: DamagedFile = {"path": None, "inode": inode, "damaged_blocks": 0, **first_damage}
         return self._files.setdefault(inode, fresh)
 
     async def _blame_inode_blocks(self) -> AsyncIterator[None]:

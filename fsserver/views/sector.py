@@ -32,7 +32,8 @@ from fsserver.views.pieces import Piece
 from fsserver.views.places import BLOCK_TYPES, fixed_kind, sector_number
 from platterfs_shared.image import LABEL_MAGIC
 from protocol.units import SECTOR_BYTES
-from protocol.views import KINDS, View
+from protocol.views import KINDS
+from protocol.views.sector import Owner, SectorView
 
 _ATTEMPTS = 4
 _BY_MAGIC = {block_type.KIND: kind for kind, block_type in BLOCK_TYPES.items()}
@@ -51,10 +52,11 @@ class _Found:
     checked: bool = False
     damage: str | None = None
     notes: list[str] = field(default_factory=list)
-    owners: list[View] = field(default_factory=list)
+    owners: list[Owner] = field(default_factory=list)
+    """Their paths are looked up last, all in one search."""
 
 
-async def inspect_sector(disk: Disk, store: Store | None, cylinder: int, sector: int) -> View:
+async def inspect_sector(disk: Disk, store: Store | None, cylinder: int, sector: int) -> SectorView:
     """`store` is None for a disk with no volume that can be opened."""
     number, index = divmod(sector_number(disk.device.geometry, cylinder, sector), SECTORS_PER_BLOCK)
     if store is None:
@@ -184,16 +186,22 @@ async def _owners(store: Store, number: int, found: _Found) -> list[Piece]:
     return pieces
 
 
-def _in_block(piece: Piece, number: int) -> View:
+def _in_block(piece: Piece, number: int) -> Owner:
     if piece.kind == "directory":
-        return {"inode": piece.inode}
+        return {"inode": piece.inode, "path": None}
     skipped = (number - piece.block) * BLOCK_BYTES
     length = min(piece.length - skipped, BLOCK_BYTES) if piece.kind == "data" else piece.length
-    return {"inode": piece.inode, "offset": piece.offset + skipped, "length": length}
+    return {"inode": piece.inode, "offset": piece.offset + skipped, "length": length, "path": None}
 
 
-def _in_slices(inode: int, first: int, length: int) -> View:
-    return {"inode": inode, "first_slice": first, "slices": slices_for(length), "length": length}
+def _in_slices(inode: int, first: int, length: int) -> Owner:
+    return {
+        "inode": inode,
+        "first_slice": first,
+        "slices": slices_for(length),
+        "length": length,
+        "path": None,
+    }
 
 
 def _used_mask(raw: bytes) -> int:

@@ -6,7 +6,8 @@ from itertools import groupby
 
 from platterfs_shared.display.styles import WIDTH, Cell, Styler, clip, count, span
 from protocol.errors import printable
-from protocol.views import KINDS, View
+from protocol.views import KINDS
+from protocol.views.sector import FieldView, Owner, SectorView
 
 _SLICES = 32
 _SLICES_PER_SECTOR = 4
@@ -16,7 +17,7 @@ _ROW_BYTES = 16
 _VALUE_WIDTH = WIDTH - 49
 
 
-def show_sector(view: View, styler: Styler) -> str:
+def show_sector(view: SectorView, styler: Styler) -> str:
     kind = view["kind"]
     where = f"Cylinder {view['cylinder']}, sector {view['sector']}: "
     lines = [styler(where, "strong") + styler(KINDS[kind].title, kind)]
@@ -36,17 +37,21 @@ def show_sector(view: View, styler: Styler) -> str:
         ]
     if view["fields"]:
         lines += ["", styler(f"{'byte':6}{'hex':25}{'field':18}value", "faint")]
-    for record, fields in groupby(view["fields"], key=lambda field: field["record"]):
+    for record, fields in groupby(view["fields"], key=_record):
         lines += [styler(printable(record), kind)] if record else []
         lines += [line for field in fields for line in _field(field, styler)]
     return "\n".join(lines)
 
 
-def _name(owner: View) -> str:
-    return str(owner["path"] or "(no name)")
+def _record(field: FieldView) -> str:
+    return field["record"]
 
 
-def _ownership(kind: str, owner: View) -> str:
+def _name(owner: Owner) -> str:
+    return owner["path"] or "(no name)"
+
+
+def _ownership(kind: str, owner: Owner) -> str:
     whose = f"{_name(owner)} (inode {owner['inode']})"
     if "offset" not in owner:
         return f"It belongs to {whose}."
@@ -54,12 +59,12 @@ def _ownership(kind: str, owner: View) -> str:
     return f"The block {verb} bytes {span(owner['offset'], owner['length'])} of {whose}."
 
 
-def _slices(view: View, styler: Styler) -> list[str]:
+def _slices(view: SectorView, styler: Styler) -> list[str]:
     """A strip of all 32 slices, grouped by sector, over a table with a row for each file."""
-    kind: str = view["kind"]
-    used = set(view["used_slices"])
+    kind = view["kind"]
+    used = set(view["used_slices"] or ())
     marks = ["H", *("?" if index in used else "." for index in range(1, _SLICES))]
-    owners = {}
+    owners: dict[str, Owner] = {}
     for letter, owner in zip(_OWNER_LETTERS, view["owners"], strict=False):
         owners[letter] = owner
         taken = range(_SLICES)[owner["first_slice"] :][: owner["slices"]]
@@ -75,9 +80,10 @@ def _slices(view: View, styler: Styler) -> list[str]:
     rows: list[list[Cell]] = []
     first = 0
     for mark, run in groupby(marks):
-        length, owner = len(list(run)), owners.get(mark)
+        length = len(list(run))
         row: list[Cell] = [(mark, styles.get(mark, kind)), span(first, length)]
-        if owner:
+        if mark in owners:
+            owner = owners[mark]
             rows.append([*row, owner["inode"], owner["length"], _name(owner)])
         else:
             what = {"H": "header", ".": "free", "?": "in use, but no inode says by whom"}[mark]
@@ -91,7 +97,7 @@ def _slices(view: View, styler: Styler) -> list[str]:
     return [title, styler(ruler.rstrip(), "faint"), strip.rstrip(), "", *table]
 
 
-def _field(field: View, styler: Styler) -> list[str]:
+def _field(field: FieldView, styler: Styler) -> list[str]:
     data, name, offset = bytes.fromhex(field["hex"]), field["name"], field["offset"]
     value = _value(name, field["value"])
 

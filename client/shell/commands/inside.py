@@ -5,7 +5,7 @@ The renderers are imported when they are needed, so that other commands do not p
 
 import errno
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, overload
 
 from client.api import decode
 from client.shell.engine.session import Shell
@@ -14,22 +14,27 @@ from client.shell.language.declaration import command
 from client.shell.language.operands import to_number
 from client.streams import send_and_forget
 from protocol.errors import error_message
-from protocol.schema import Request
 
 if TYPE_CHECKING:
     from platterfs_shared.display.styles import Styler
-    from protocol.views import View
+    from protocol.views import Defrag, Scrub
+    from protocol.views.activity import ActivityView
+    from protocol.views.diskmap import MapView
+    from protocol.views.explanation import ExplanationView
+    from protocol.views.file import FileView
+    from protocol.views.maintenance import DefragReport, Progress, ScrubReport
+    from protocol.views.sector import SectorView
 
 
 class DamageFound(OSError):
     """A failure that has a result too, which --json prints beside the message."""
 
-    def __init__(self, message: str, result: "View") -> None:
+    def __init__(self, message: str, result: "ScrubReport") -> None:
         super().__init__(errno.EIO, message)
         self.result = result
 
 
-def _shown(shell: Shell, view: "View", render: Callable[["Styler"], str]) -> Shown:
+def _shown(shell: Shell, view: object, render: Callable[["Styler"], str]) -> Shown:
     from platterfs_shared.display.styles import Styler
 
     return Shown(view, "" if shell.json else render(Styler(shell.colour)))
@@ -48,9 +53,9 @@ async def inspect(shell: Shell, path: bytes, sector: int | None) -> Step:
     from protocol import views
 
     if sector is None:
-        view = await shell.link.send(views.InspectFile(path))
-        return _shown(shell, view, lambda styler: show_file(view, decode(path), styler))
-    view = await shell.link.send(views.InspectSector(to_number(path, "C"), sector))
+        file: FileView = await shell.link.send(views.InspectFile(path))
+        return _shown(shell, file, lambda styler: show_file(file, decode(path), styler))
+    view: SectorView = await shell.link.send(views.InspectSector(to_number(path, "C"), sector))
     return _shown(shell, view, lambda styler: show_sector(view, styler))
 
 
@@ -64,7 +69,7 @@ async def draw_map(shell: Shell, path: bytes | None) -> Step:
     from client.shell.views.diskmap import show_map
     from protocol import views
 
-    view = await shell.link.send(views.Map(path))
+    view: MapView = await shell.link.send(views.Map(path))
     return _shown(
         shell, view, lambda styler: show_map(view, decode(path) if path else None, styler)
     )
@@ -88,11 +93,11 @@ async def explain(shell: Shell, line: bytes) -> Step:
         send_and_forget(shell.link, views.ExplainEnd())
         raise
     try:
-        view = {"result": result} | await shell.link.send(views.ExplainEnd())
+        view: ExplanationView = await shell.link.send(views.ExplainEnd())
     except OSError as error:
         cause = f"the command has run, but cannot be explained: {error_message(error)}"
         raise OSError(error.errno, cause) from None
-    return _shown(shell, view, lambda styler: show_explanation(view, styler))
+    return _shown(shell, {"result": result, **view}, lambda styler: show_explanation(view, styler))
 
 
 @command("top", read_only=True)
@@ -107,7 +112,7 @@ async def top(shell: Shell) -> Step:
 
     shell.measuring = True
     await shell.settle()
-    view = await shell.link.send(views.Activity())
+    view: ActivityView = await shell.link.send(views.Activity())
     if not (shell.source.has_person and shell.to_terminal):
         return _shown(shell, view, lambda styler: show_activity(view, None, [], styler))
     from client.shell.views.live import watch
@@ -147,15 +152,21 @@ async def scrub(shell: Shell) -> Step:
     raise DamageFound(verdict, view)
 
 
-async def _drive(shell: Shell, label: str, request: Callable[[bool], Request]) -> "View":
+@overload
+async def _drive(shell: Shell, label: str, request: "type[Defrag]") -> "DefragReport": ...
+@overload
+async def _drive(shell: Shell, label: str, request: "type[Scrub]") -> "ScrubReport": ...
+async def _drive(
+    shell: Shell, label: str, request: "type[Defrag | Scrub]"
+) -> "DefragReport | ScrubReport":
     """Ask for one more moment's work after another, so that stopping is not asking again."""
     await shell.settle()
-    state, shown = await shell.link.send(request(True)), 0
+    state: Progress = await shell.link.send(request(True))
+    shown = 0
     if state["result"] is None:
         async with shell.progress(label, state["total"], in_bytes=False) as advance:
             while state["result"] is None:
                 advance(max(state["done"] - shown, 0))
                 shown = max(state["done"], shown)
                 state = await shell.link.send(request(False))
-    result: View = state["result"]
-    return result
+    return state["result"]

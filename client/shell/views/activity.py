@@ -1,22 +1,26 @@
 """`top`: one screen, from the server's counters at two moments."""
 
 from collections.abc import Sequence
+from typing import Literal, get_args
 
 from platterfs_shared.display.styles import Cell, Styler, count, size
-from protocol.views import View
+from protocol.views.activity import ActivityView, ClientView
 
 _BLOCK_BYTES = 4096
 _SECTOR_BYTES = 512
 _TRACK_WIDTH = 64
 _GAUGE_WIDTH = 24
 _LABEL_WIDTH = 10
-_COUNTERS = (
+
+_Counter = Literal[
     "disk_requests", "sectors_read", "sectors_written", "seek_distance",
     "cache_hits", "cache_misses", "commits",
-)  # fmt: skip
+]  # fmt: skip
+_COUNTERS: tuple[_Counter, ...] = get_args(_Counter)
+Rates = dict[_Counter, float]
 
 
-def rates(earlier: View, later: View, seconds: float) -> dict[str, float]:
+def rates(earlier: ActivityView, later: ActivityView, seconds: float) -> Rates:
     """By the second. A counter that went back has been reset, and counts from zero."""
     return {
         name: (later[name] - (earlier[name] if earlier[name] <= later[name] else 0)) / seconds
@@ -25,7 +29,7 @@ def rates(earlier: View, later: View, seconds: float) -> dict[str, float]:
 
 
 def show_activity(
-    now: View, rate: dict[str, float] | None, trail: Sequence[int], styler: Styler
+    now: ActivityView, rate: Rates | None, trail: Sequence[int], styler: Styler
 ) -> str:
     """With no rates it shows the totals alone. `trail` is where the head has lately been."""
 
@@ -56,7 +60,7 @@ def show_activity(
     return "\n".join(lines + styler.table(titles, [_client(client) for client in now["clients"]]))
 
 
-def _track(now: View, trail: Sequence[int], styler: Styler) -> str:
+def _track(now: ActivityView, trail: Sequence[int], styler: Styler) -> str:
     cells = [styler("─", "faint")] * _TRACK_WIDTH
     for cylinder, glyph in [
         *((c, styler("•", "slices")) for c in trail),
@@ -66,13 +70,13 @@ def _track(now: View, trail: Sequence[int], styler: Styler) -> str:
     return f"{styler('├', 'faint')}{''.join(cells)}{styler('┤', 'faint')}"
 
 
-def _traffic(now: View, rate: dict[str, float] | None, styler: Styler) -> list[str]:
-    def row(label: str, of: View) -> list[Cell]:
-        moved = [size(of[name] * _SECTOR_BYTES) for name in ("sectors_read", "sectors_written")]
-        requests, travel, commits = (
-            f"{of[name]:,.0f}" for name in ("disk_requests", "seek_distance", "commits")
-        )
-        figures = [figure.rjust(_LABEL_WIDTH) for figure in (requests, *moved, travel, commits)]
+def _traffic(now: ActivityView, rate: Rates | None, styler: Styler) -> list[str]:
+    def row(label: str, of: ActivityView | Rates) -> list[Cell]:
+        read = size(of["sectors_read"] * _SECTOR_BYTES)
+        written = size(of["sectors_written"] * _SECTOR_BYTES)
+        counts = (of["disk_requests"], of["seek_distance"], of["commits"])
+        requests, travel, commits = (f"{number:,.0f}" for number in counts)
+        figures = [text.rjust(_LABEL_WIDTH) for text in (requests, read, written, travel, commits)]
         return [(label.ljust(_LABEL_WIDTH - 2), "strong"), *figures]
 
     rows = [row("a second", rate)] if rate else []
@@ -80,9 +84,9 @@ def _traffic(now: View, rate: dict[str, float] | None, styler: Styler) -> list[s
     return styler.table(titles, [*rows, row("in all", now)])
 
 
-def _hit_rate(now: View, rate: dict[str, float] | None, styler: Styler) -> str:
-    def share(of: View) -> float:
-        return float(of["cache_hits"] / (of["cache_hits"] + of["cache_misses"] or 1))
+def _hit_rate(now: ActivityView, rate: Rates | None, styler: Styler) -> str:
+    def share(of: ActivityView | Rates) -> float:
+        return of["cache_hits"] / (of["cache_hits"] + of["cache_misses"] or 1)
 
     if rate and (rate["cache_hits"] or rate["cache_misses"]):
         return _gauge(share(rate), "good", f"now, and {share(now):.0%} in all", styler)
@@ -95,7 +99,7 @@ def _gauge(share: float, style: str, text: str, styler: Styler) -> str:
     return f"{bar} {share:4.0%}  {text}"
 
 
-def _client(client: View) -> list[Cell]:
+def _client(client: ClientView) -> list[Cell]:
     user = "logged out" if client["uid"] is None else str(client["uid"])
     you = " (you)" if client["is_you"] else ""
     return [user + you, client["system_uid"], client["open_files"], client["directory"]]

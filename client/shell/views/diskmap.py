@@ -1,10 +1,12 @@
 """`map`: the disk as rows of cells. In colour a cell is shaded; otherwise it is a letter."""
 
 from collections import Counter
+from collections.abc import Sequence
 from itertools import groupby
 
 from platterfs_shared.display.styles import WIDTH, Styler, count, size, span
-from protocol.views import KINDS, View
+from protocol.views import KINDS
+from protocol.views.diskmap import MapRow, MapView
 
 _BLOCK_BYTES = 4096
 _SHADES = "·░░░▒▒▒▓▓█"
@@ -26,7 +28,7 @@ _LEGEND = {
 _KIND_OF_LETTER = {KINDS[kind].letter: kind for kind in _LEGEND}
 
 
-def show_map(view: View, name: str | None, styler: Styler) -> str:
+def show_map(view: MapView, name: str | None, styler: Styler) -> str:
     disk_size = size(view["cylinders"] * view["sectors"] * 512)
     groups = count(view["groups"], "cylinder group")
     cell = f"{count(view['cell_blocks'], 'block')} ({size(view['cell_blocks'] * _BLOCK_BYTES)})"
@@ -43,7 +45,7 @@ def show_map(view: View, name: str | None, styler: Styler) -> str:
     return "\n".join(lines)
 
 
-def _labels(rows: list[View]) -> list[str]:
+def _labels(rows: Sequence[MapRow]) -> list[str]:
     """A heading, then for each row its group, where that is new, and its first cylinder."""
     pairs, previous = [("group", "cyl")], None
     for row in rows:
@@ -56,7 +58,7 @@ def _labels(rows: list[View]) -> list[str]:
     return [f"{group:>{left}} {cylinder:>{right}}" for group, cylinder in pairs]
 
 
-def _cells(row: View, whole: bool, styler: Styler) -> str:
+def _cells(row: MapRow, whole: bool, styler: Styler) -> str:
     if not row["cells"]:
         groups = row["last_group"] - row["first_group"] + 1
         which = f"{'groups' if groups > 1 else 'group'} {span(row['first_group'], groups)}"
@@ -78,7 +80,7 @@ def _glyph(kind: str, fill: int, whole: bool, styler: Styler) -> str:
     return _SHADES[0 if kind == "free" else fill] if styler.colour else KINDS[kind].letter
 
 
-def _legend(view: View, styler: Styler) -> list[str]:
+def _legend(view: MapView, styler: Styler) -> list[str]:
     totals: Counter[str] = Counter()
     for kind, blocks in view["totals"].items():
         totals[_KIND_OF_LETTER[KINDS[kind].letter]] += blocks

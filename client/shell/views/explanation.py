@@ -1,13 +1,14 @@
 """`explain`: the blocks that a command touched, and what the disk did for it."""
 
 from platterfs_shared.display.styles import Cell, Styler, count, size, span
-from protocol.views import KINDS, View
+from protocol.views import KINDS
+from protocol.views.explanation import BlockRun, DiskRequest, ExplanationView
 
 _ROWS_AT_EACH_END = 12
 _READS = {"hit": ("cache hit", "good"), "miss": ("cache miss", "bad"), None: ("", "")}
 
 
-def show_explanation(view: View, styler: Styler) -> str:
+def show_explanation(view: ExplanationView, styler: Styler) -> str:
     lines = ["", styler(f"Blocks, in {count(view['transactions'], 'transaction')}", "strong")]
     titles = ("what", "blocks", ">cylinder", ">sector", "read", "written")
     lines += _abridged(titles, [_block_row(run) for run in view["blocks"]], styler)
@@ -35,26 +36,26 @@ def _abridged(titles: tuple[str, ...], rows: list[list[Cell]], styler: Styler) -
     return lines
 
 
-def _block_row(run: View) -> list[Cell]:
+def _block_row(run: BlockRun) -> list[Cell]:
     what = (KINDS[run["kind"]].title, run["kind"])
-    place = [span(run["block"], run["blocks"]), run["cylinder"], run["sector"]]
+    place: list[Cell] = [span(run["block"], run["blocks"]), run["cylinder"], run["sector"]]
     return [what, *place, _READS[run["read"]], run["change"] or ""]
 
 
-def _request_row(request: View) -> list[Cell]:
+def _request_row(request: DiskRequest) -> list[Cell]:
     operation = request["operation"]
-    if "block" not in request:
+    if request["operation"] == "flush" or request["operation"] == "park":
         what = "make the writes above durable" if operation == "flush" else "head to cylinder 0"
         return [operation, "", "", "", "", (what, "faint")]
     kinds = request["kinds"]
     names = ", ".join(KINDS[kind].title for kind in kinds)
     otherwise = "read ahead" if operation == "read" else "earlier changes, going home"
     content = (names, kinds[0] if len(kinds) == 1 else "") if kinds else (otherwise, "faint")
-    figures = [request[name] for name in ("cylinder", "sector", "sectors", "distance")]
+    figures = [request["cylinder"], request["sector"], request["sectors"], request["distance"]]
     return [operation, *figures, content]
 
 
-def _summary(view: View) -> list[tuple[str, str]]:
+def _summary(view: ExplanationView) -> list[tuple[str, str]]:
     commits = view["commits"]
     commit = count(len(commits), "commit") if commits else "none"
     if len(commits) == 1:

@@ -4,12 +4,12 @@ import stat
 
 from platterfs_shared.display.sector import moment
 from platterfs_shared.display.styles import Cell, Styler, count, size, span
-from protocol.views import View
+from protocol.views.file import FileView, PieceView
 
 _LEVELS = ("in the inode", "indirect", "double-indirect", "triple-indirect")
 
 
-def show_file(view: View, name: str, styler: Styler) -> str:
+def show_file(view: FileView, name: str, styler: Styler) -> str:
     inode = view["inode"]
     is_directory = inode["type"] == "directory"
     amount = count(inode["size"], *(("entry", "entries") if is_directory else ("byte",)))
@@ -33,18 +33,19 @@ def show_file(view: View, name: str, styler: Styler) -> str:
     if view["omitted"]:
         lines.append(f"... and {count(view['omitted'], 'more piece')}")
     for piece in view["pieces"]:
-        if piece.get("damage"):
+        if (piece["kind"] == "map" or piece["kind"] == "directory") and piece["damage"]:
             lines += styler.lines(f"DAMAGED: block {piece['block']}: {piece['damage']}.", "bad")
     return "\n".join(lines)
 
 
-def _layout(view: View) -> str:
+def _layout(view: FileView) -> str:
     pieces, levels = view["pieces"], view["levels"]
     if not pieces:
         return "nothing but the inode"
-    if pieces[0]["kind"] == "slices":
-        return f"{count(pieces[0]['slices'], 'slice')} of 128 bytes, in a block of small files"
-    if pieces[0]["kind"] == "directory":
+    first = pieces[0]
+    if first["kind"] == "slices":
+        return f"{count(first['slices'], 'slice')} of 128 bytes, in a block of small files"
+    if first["kind"] == "directory":
         return f"a B+tree of {count(len(pieces) + view['omitted'], 'node')}, {levels} high"
     runs = count(sum(piece["kind"] == "data" for piece in pieces), "run")
     depth = _LEVELS[levels] if levels < len(_LEVELS) else f"{levels} levels deep"
@@ -52,17 +53,22 @@ def _layout(view: View) -> str:
     return f"{size(view['inode']['used_bytes'])} in {more}{runs}; the map is {depth}"
 
 
-def _row(piece: View, levels: int) -> list[Cell]:
-    kind = piece["kind"]
-    indent = "  " * (levels - piece.get("height", -1))
-    extent = piece["entries"] if kind == "directory" else span(piece["offset"], piece["length"])
-    if kind == "hole":
-        return [(f"{indent}hole", "faint"), extent, "", "", ""]
-    what = {"data": "run", "map": "map node", "slices": "slices"}.get(kind)
-    what = what or ("branch" if piece["height"] else "leaf")
+def _row(piece: PieceView, levels: int) -> list[Cell]:
+    extent: Cell = (
+        piece["entries"] if piece["kind"] == "directory" else span(piece["offset"], piece["length"])
+    )
+    depth = levels + 1  # What is not a node lies below all the nodes.
+    if piece["kind"] == "hole":
+        return [("  " * depth + "hole", "faint"), extent, "", "", ""]
     blocks = span(piece["block"], piece["blocks"])
-    if kind == "slices":
+    if piece["kind"] == "data":
+        what, style = "run", "data"
+    elif piece["kind"] == "slices":
+        what, style = "slices", "slices"
         noun = "slices" if piece["slices"] > 1 else "slice"
         blocks += f" {noun} {span(piece['first_slice'], piece['slices'])}"
-    style = "bad" if piece.get("damage") else kind
-    return [(indent + what, style), extent, blocks, piece["cylinder"], piece["sector"]]
+    else:
+        depth = levels - piece["height"]
+        what = "map node" if piece["kind"] == "map" else "branch" if piece["height"] else "leaf"
+        style = "bad" if piece["damage"] else piece["kind"]
+    return [("  " * depth + what, style), extent, blocks, piece["cylinder"], piece["sector"]]

@@ -15,13 +15,14 @@ from client.shell.views.activity import rates, show_activity
 from platterfs_shared.display.styles import Styler
 from protocol import views
 from protocol.link import Link
+from protocol.views.activity import ActivityView
 
 SAMPLE_S = 0.2
 _SAMPLES_PER_RATE = 5
 _TRAIL_SAMPLES = 15
 
 
-async def watch(link: Link, first: views.View, styler: Styler) -> None:
+async def watch(link: Link, first: ActivityView, styler: Styler) -> None:
     samples = deque([(time.monotonic(), first)], _TRAIL_SAMPLES)
 
     def screen() -> ANSI:
@@ -33,7 +34,7 @@ async def watch(link: Link, first: views.View, styler: Styler) -> None:
         try:
             while True:
                 await asyncio.sleep(SAMPLE_S)
-                activity = await link.send(views.Activity())
+                activity: ActivityView = await link.send(views.Activity())
                 samples.append((time.monotonic(), activity))
                 application.invalidate()
         except OSError as error:

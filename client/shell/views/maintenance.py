@@ -1,23 +1,25 @@
 """What `defrag` and `scrub` report."""
 
 from platterfs_shared.display.styles import Styler, count, size
-from protocol.views import KINDS, View
+from protocol.views import KINDS
+from protocol.views.maintenance import DamagedFile, DefragReport, Finding, ScrubReport
 
 _BLOCK_BYTES = 4096
-_FIGURES = {
-    "used_blocks": "blocks in use",
-    "sliced_blocks": "sliced blocks",
-    "total_free_slices": "free slices in them",
-    "fragmented_files": "fragmented files",
-    "breaks": "breaks in files",
-}
 
 
-def show_defrag(view: View, styler: Styler) -> str:
-    rows = []
-    for name, title in _FIGURES.items():
-        before, after = view["before"][name], view["after"][name]
-        rows.append((title, f"{before:,}", (f"{after:,}", "good" if after < before else "")))
+def show_defrag(view: DefragReport, styler: Styler) -> str:
+    before, after = view["before"], view["after"]
+    figures = [
+        ("blocks in use", before["used_blocks"], after["used_blocks"]),
+        ("sliced blocks", before["sliced_blocks"], after["sliced_blocks"]),
+        ("free slices in them", before["total_free_slices"], after["total_free_slices"]),
+        ("fragmented files", before["fragmented_files"], after["fragmented_files"]),
+        ("breaks in files", before["breaks"], after["breaks"]),
+    ]
+    rows = [
+        (title, f"{old:,}", (f"{new:,}", "good" if new < old else ""))
+        for title, old, new in figures
+    ]
     small, large = view["moved_small_files"], view["moved_blocks"] * _BLOCK_BYTES
     moved = f"Moved {count(small, 'small file')}, and {size(large)} of larger ones."
     lines = [
@@ -29,7 +31,7 @@ def show_defrag(view: View, styler: Styler) -> str:
     return "\n".join(lines)
 
 
-def show_scrub(view: View, styler: Styler) -> str:
+def show_scrub(view: ScrubReport, styler: Styler) -> str:
     blocks = view["checked_blocks"]
     lines = [f"Checked {count(blocks, 'block')} ({size(blocks * _BLOCK_BYTES)}) on the disk."]
     for found in view["structures"]:
@@ -45,18 +47,18 @@ def show_scrub(view: View, styler: Styler) -> str:
     )
 
 
-def _name(file: View) -> str:
-    return str(file["path"] or f"(inode {file['inode']}, which has no name)")
+def _name(file: DamagedFile) -> str:
+    return file["path"] or f"(inode {file['inode']}, which has no name)"
 
 
-def _detail(found: View, more: str, styler: Styler) -> list[str]:
+def _detail(found: Finding, more: str, styler: Styler) -> list[str]:
     where = f"block {found['block']} (inspect {found['cylinder']} {found['sector']})"
     return styler.lines(
         f"  {KINDS[found['kind']].title}, {where}: {found['cause']}{more}", indent="  "
     )
 
 
-def scrub_verdict(view: View) -> str | None:
+def scrub_verdict(view: ScrubReport) -> str | None:
     """Why the command fails, if it does."""
     counts = ((len(view["files"]), "file"), (len(view["structures"]), "shared block"))
     parts = [count(number, noun) for number, noun in counts if number]

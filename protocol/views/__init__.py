@@ -1,15 +1,16 @@
 """The file-system server's requests for looking inside a volume, and for maintaining it.
 
-Each result is a map that JSON can hold; docs/inspecting.md lists the keys. Paths in a result are
-text with their unprintable bytes escaped. Unless it says otherwise, a request is the superuser's.
+Each result is a *view*: a map that JSON can hold. The modules of this package declare their keys.
+An array is declared as a Sequence, since it leaves as a list and arrives as a tuple. Paths in a
+view are text with their unprintable bytes escaped.
+
+Unless it says otherwise, a request is the superuser's.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from protocol.fs import CATALOG, At
 from protocol.schema import U63
-
-View = dict[str, Any]
 
 MAP_COLUMNS = 64
 MAX_PIECES = 16384

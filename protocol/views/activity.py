@@ -1,0 +1,37 @@
+"""The result of `activity`: the server's counters at one moment, and its clients."""
+
+from collections.abc import Sequence
+from typing import TypedDict
+
+
+class ClientView(TypedDict):
+    uid: int | None
+    """None if it is logged out."""
+    system_uid: int
+    """The operating-system user at the other end of the socket."""
+    open_files: int
+    directory: str
+    is_you: bool
+
+
+class ActivityView(TypedDict):
+    cylinders: int
+    head: int
+    """The cylinder that the head is over."""
+    disk_requests: int
+    sectors_read: int
+    sectors_written: int
+    seek_distance: int
+    """In cylinders."""
+    cache_hits: int
+    cache_misses: int
+    cached_blocks: int
+    cache_capacity_blocks: int
+    commits: int
+    log_fill: float
+    """How full the fullest log is, from 0 to 1."""
+    total_blocks: int
+    free_blocks: int
+    read_only: str | None
+    """Why the volume is read-only, if it is."""
+    clients: Sequence[ClientView]

@@ -1,0 +1,66 @@
+"""The result of `explain_end`: the blocks that were touched, and what the disk did."""
+
+from collections.abc import Sequence
+from typing import Literal, TypedDict
+
+from protocol.views.place import Place
+
+
+class BlockUse(TypedDict):
+    kind: str
+    """One of KINDS."""
+    read: Literal["hit", "miss"] | None
+    """Whether the cache had it. None if it was not read."""
+    change: Literal["new", "changed", "freed"] | None
+
+
+class BlockRun(BlockUse, Place):
+    """Neighbouring blocks that were used alike."""
+
+    blocks: int
+
+
+class Transfer(Place):
+    """A disk request that moves data."""
+
+    operation: Literal["read", "write"]
+    sectors: int
+    distance: int
+    """Cylinders that the head travelled for it."""
+    kinds: Sequence[str]
+    """Those of its blocks, where they are known."""
+
+
+class Control(TypedDict):
+    """A disk request that moves no data."""
+
+    operation: Literal["flush", "park"]
+
+
+DiskRequest = Transfer | Control
+
+
+class CommitView(Place):
+    epoch: int
+    sequence: int
+    blocks: int
+    """How many blocks it holds new contents for."""
+
+
+class ExplanationView(TypedDict):
+    transactions: int
+    cache_hits: int
+    cache_misses: int
+    sectors_read: int
+    sectors_written: int
+    flushes: int
+    seek_distance: int
+    blocks: Sequence[BlockRun]
+    disk: Sequence[DiskRequest]
+    commits: Sequence[CommitView]
+    head_before: int
+    head_after: int
+    complete: bool
+    """False if a list was cut short at MAX_EXPLAINED. The totals count everything."""
+    other_clients: int
+    """How many others are connected. Any work for them is included."""
