@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from client.api import Client, Path
 from client.connection import SOCKET_VARIABLE
-from client.embedded.options import StackSettings, stack_settings
+from client.embedded.options import stack_settings
+from client.embedded.settings import StackSettings
 from protocol import fs
 
 

@@ -12,7 +12,8 @@ from client import api
 from client.blocking.link import BlockingLink, run_blocking
 from client.blocking.turns import Turns, when_idle
 from client.connection import SERVER
-from client.embedded.options import Server, StackSettings
+from client.embedded.options import Server
+from client.embedded.settings import StackSettings
 from client.origin import Origin
 
 T = TypeVar("T")

@@ -14,7 +14,7 @@ import time
 from typing import Any, BinaryIO
 
 from client.embedded.claim import SUPERVISOR_SOCKET, Claim, claimed_folder, last_line, try_claim
-from client.embedded.options import StackSettings
+from client.embedded.settings import StackSettings
 from platterfs_shared import host
 from protocol.units import Geometry
 

@@ -3,11 +3,12 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import click
 
 from client.connection import SOCKET_VARIABLE
+from client.embedded.settings import StackSettings
 from platterfs_shared.process.program import Parsed
 from protocol.units import Geometry, parse_delay_us, parse_geometry
 
@@ -17,13 +18,6 @@ if TYPE_CHECKING:
 MIN_VOLUME_BYTES = 256 << 10
 
 _Function = Callable[..., Any]
-
-
-class StackSettings(NamedTuple):
-    image: str | None
-    """An absolute path with no symbolic link in it. None for a throwaway image."""
-    geometry: Geometry | None
-    delay_us: float | None
 
 
 class Server:

@@ -13,8 +13,8 @@ import tempfile
 from collections.abc import Callable
 
 from client.embedded.claim import SUPERVISOR_SOCKET, Claim
-from client.embedded.options import StackSettings
 from client.embedded.servers import Servers
+from client.embedded.settings import StackSettings
 from platterfs_shared import host
 from platterfs_shared.image import open_image
 from protocol.errors import error_message

@@ -85,7 +85,7 @@ async def explain(shell: Shell, line: bytes) -> Step:
     from protocol import views
 
     shell.measuring = True
-    await shell.settle()
+    await shell.sync_and_print()
     try:
         await shell.link.send(views.ExplainBegin())
         result = await shell.perform(decode(line))
@@ -111,7 +111,7 @@ async def top(shell: Shell) -> Step:
     from protocol import views
 
     shell.measuring = True
-    await shell.settle()
+    await shell.sync_and_print()
     view: ActivityView = await shell.link.send(views.Activity())
     if not (shell.source.has_person and shell.to_terminal):
         return _shown(shell, view, lambda styler: show_activity(view, None, [], styler))
@@ -160,7 +160,7 @@ async def _drive(
     shell: Shell, label: str, request: "type[Defrag | Scrub]"
 ) -> "DefragReport | ScrubReport":
     """Ask for one more moment's work after another, so that stopping is not asking again."""
-    await shell.settle()
+    await shell.sync_and_print()
     state: Progress = await shell.link.send(request(True))
     shown = 0
     if state["result"] is None:

@@ -81,10 +81,6 @@ class Shell:
     def is_nested(self) -> bool:
         return self._nesting > 0
 
-    async def settle(self) -> None:
-        """The name by which `commands.inside` calls `sync_and_print`."""
-        await self.sync_and_print()
-
     def note_login(self, uid: int | None) -> None:
         """A login starts at home. None is a logout."""
         self.uid, self.previous_directory = uid, None

@@ -1,0 +1,12 @@
+"""What a client asks of the embedded stack."""
+
+from typing import NamedTuple
+
+from protocol.units import Geometry
+
+
+class StackSettings(NamedTuple):
+    image: str | None
+    """An absolute path with no symbolic link in it. None for a throwaway image."""
+    geometry: Geometry | None
+    delay_us: float | None
