@@ -12,8 +12,8 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from fsserver.format.block import Damaged
 from fsserver.format.directory import entry_inode
+from fsserver.format.errors import Damaged
 from fsserver.format.filemap import MapNode, Run
 from fsserver.format.inode import Inode, InodeBlock
 from fsserver.format.slices import SLICES_PER_BLOCK, SlicedBlock

@@ -9,8 +9,9 @@ import errno
 from collections.abc import Iterator, Mapping
 
 from fsserver.devices.device import is_bad_sector
-from fsserver.format.block import BLOCK_BYTES, HEADER, Damaged
+from fsserver.format.block import BLOCK_BYTES, HEADER
 from fsserver.format.directory import DirectoryNode
+from fsserver.format.errors import Damaged
 from fsserver.format.groups import Bitmap, GroupTable
 from fsserver.format.inode import InodeBlock
 from fsserver.format.log import COMMIT, COMMIT_ENTRY, trim
