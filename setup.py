@@ -32,13 +32,14 @@ WANTED = os.environ.get("PLATTERFS_COMPILE", "1").strip().lower() not in ("0", "
 
 
 def hot_files():
-    return [
-        str(path)
-        for folder, names in HOT_MODULES.items()
-        for name in names.split()
-        for path in sorted(Path(folder).glob(f"{name}.py"))
-        if path.stem != "__init__"
-    ]
+    files = []
+    for folder, names in HOT_MODULES.items():
+        for name in names.split():
+            found = sorted(Path(folder).glob(f"{name}.py"))
+            if not found:
+                raise FileNotFoundError(f"setup.py lists {folder}/{name}.py, which is not there")
+            files += [str(path) for path in found if path.stem != "__init__"]
+    return files
 
 
 def build_extensions(extensions, scratch):

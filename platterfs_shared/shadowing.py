@@ -30,7 +30,7 @@ def _check() -> None:
     for name in _PACKAGES:
         if path := _impostor(name):
             message = f"{path} hides PlatterFS's own package '{name}': give it another name"
-            if sys.argv[:1] == ["-m"] and "platterfs" in sys.orig_argv:  # python -m platterfs
+            if sys.argv[:1] == ["-m"] and {"platterfs", "-mplatterfs"} & set(sys.orig_argv):
                 print(f"platterfs: {message}", file=sys.stderr)
                 sys.exit(2)
             raise ImportError(message, name=name, path=path)

@@ -12,7 +12,7 @@ from diskserver.drive.faults import Faults
 from diskserver.drive.flusher import Flusher
 from diskserver.drive.head import Head
 from diskserver.drive.platter import Platter
-from diskserver.drive.request import DiskRequest, Operation
+from diskserver.drive.request import DiskRequest, Verb
 from diskserver.drive.scheduler import Scheduler
 from diskserver.drive.trace import Trace
 from platterfs_shared.image import Image
@@ -181,7 +181,7 @@ class Drive:
         self._platter.write(offset, data)
         self._sectors_written += (offset % SECTOR_BYTES + len(data) - 1) // SECTOR_BYTES + 1
 
-    def _erase(self, operation: Operation, offset: int, length: int) -> None:
+    def _erase(self, operation: Verb, offset: int, length: int) -> None:
         self._flusher.dirty = True
         self._platter.erase(offset, length)
         if operation == "provision":

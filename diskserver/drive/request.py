@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-Operation = Literal["read", "write", "zero", "provision", "trim", "flush", "park"]
+Verb = Literal["read", "write", "zero", "provision", "trim", "flush", "park"]
 """`zero`, `provision` and `trim` all leave zeros. Only `provision` keeps the host's space, and only
 `trim` moves no head."""
-CHANGES: frozenset[Operation] = frozenset({"write", "zero", "provision", "trim"})
-BARRIERS: frozenset[Operation] = frozenset({"flush", "park"})
+CHANGES: frozenset[Verb] = frozenset({"write", "zero", "provision", "trim"})
+BARRIERS: frozenset[Verb] = frozenset({"flush", "park"})
 
 Range = tuple[int, int]
 """An offset and a length, both in bytes."""
@@ -16,7 +16,7 @@ Range = tuple[int, int]
 
 @dataclass(slots=True, eq=False)
 class DiskRequest:
-    operation: Operation
+    operation: Verb
     ranges: Sequence[Range]
     """Not empty, inside the disk, and visited in this order. A barrier has none."""
     data: Sequence[bytes]

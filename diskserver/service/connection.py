@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from enum import IntEnum, auto
 from typing import Any, cast
 
-from diskserver.drive.request import CHANGES, DiskRequest, Operation, Range
+from diskserver.drive.request import CHANGES, DiskRequest, Range, Verb
 from diskserver.service.host import LOGIN_TIMEOUT_S, MAX_CONNECTIONS, Host
 from protocol.disk import MAX_IN_FLIGHT, MAX_IN_FLIGHT_BYTES
 from protocol.errors import ProtocolError, error_message
@@ -33,7 +33,7 @@ class State(IntEnum):
 
     OPEN = auto()
     HALF_CLOSED = auto()
-    """The client has sent its last request. Those that have arrived will still be served."""
+    """The client has sent its last request. Its dialect decides what is still served."""
     LEAVING = auto()
     """No more requests are started. Those in flight are still answered."""
     CLOSED = auto()
@@ -98,7 +98,7 @@ class Connection(asyncio.Protocol):
     def submit(
         self,
         tag: Any,
-        operation: Operation,
+        operation: Verb,
         ranges: Sequence[Range] = (),
         data: Sequence[bytes] = (),
         size_bytes: int = 0,
@@ -132,7 +132,7 @@ class Connection(asyncio.Protocol):
         self._state = max(self._state, State.LEAVING)
 
     def close(self) -> None:
-        """Send what has been answered, and close. Requests not yet served never will be."""
+        """Close once the socket has sent what it holds. Requests not yet served never will be."""
         self._release()
         self.transport.close()
 
@@ -164,6 +164,9 @@ class Connection(asyncio.Protocol):
                 turns -= 1
         except ProtocolError as error:
             self.hang_up(error)
+            return
+        except Exception as error:  # A bug. Left open, the connection could keep the disk.
+            self.hang_up(ProtocolError(f"internal error: {error!r}"))
             return
         self._write_outbox()
         self._pumping = False

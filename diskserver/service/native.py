@@ -11,7 +11,7 @@ import os
 from collections.abc import Sequence
 
 from diskserver.drive.faults import Faults
-from diskserver.drive.request import Operation
+from diskserver.drive.request import Verb
 from diskserver.service.connection import Connection, Session
 from protocol import VERSION, disk
 from protocol.errors import ProtocolError
@@ -129,7 +129,7 @@ class NativeSession(Session):
     def _transfer(
         self,
         request_id: int,
-        operation: Operation,
+        operation: Verb,
         lengths: list[tuple[int, int]],
         data: Sequence[bytes],
     ) -> None:

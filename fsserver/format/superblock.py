@@ -11,7 +11,7 @@ group table, so that neither a commit nor an allocation needs a far part of the 
 import errno
 import os
 import time
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from enum import IntEnum
 from functools import cached_property
 from typing import Self
@@ -31,6 +31,7 @@ MIN_DISK_BYTES = 256 << 10
 GUARD_BLOCK = 1
 KNOWN_FEATURES: tuple[bytes, ...] = ()
 """The names in `incompatible` that this release understands."""
+_MAX_FEATURES_BYTES = 128
 
 _USUAL_ZONES = 16
 _MIN_ZONE_BLOCKS = 1280
@@ -126,6 +127,14 @@ class Superblock:
     @property
     def features(self) -> list[bytes]:
         return self.incompatible.split(b",") if self.incompatible else []
+
+    def with_feature(self, name: bytes) -> "Superblock":
+        if name in self.features:
+            return self
+        names = b",".join([*self.features, name])
+        if name not in KNOWN_FEATURES or len(names) > _MAX_FEATURES_BYTES:
+            raise ValueError(f"the feature {name!r} is unknown, or its name does not fit")
+        return replace(self, incompatible=names)
 
     def _is_possible(self) -> bool:
         return (

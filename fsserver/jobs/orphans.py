@@ -6,7 +6,6 @@ from contextlib import suppress
 from functools import partial
 
 from fsserver.devices.device import passing_over_damage
-from fsserver.storage.stalls import Stall
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import inodes, orphans
@@ -25,7 +24,8 @@ def begin_freeing(store: Store, numbers: list[int]) -> asyncio.Event | None:
     The freeing is under way when this returns, so no writer can miss that it is.
     """
     if numbers:
-        with suppress(Stall, OSError):  # Most go in one step, and are not worth a task.
+        # Most go in one step, and are not worth a task. After any trouble the task tries again.
+        with suppress(Exception):
             numbers = numbers[:-1] + store.attempt(partial(_free_step, numbers[-1]))
     if not numbers:
         return None
@@ -67,6 +67,8 @@ async def _free_in_steps(store: Store, numbers: list[int], may_answer: asyncio.E
                     store.committer.when_writable.append(later)
                     return
                 log.warning("cannot free inode %d: %s", number, error_message(error))
+            except Exception as error:  # A bug, which must not hold up the others.
+                log.error("cannot free inode %d: internal error: %r", number, error)
             freeing.note_step()
             if numbers:
                 steps += 1

@@ -18,9 +18,12 @@ from fsserver.service.state import Service
 from protocol.errors import ProtocolError
 from protocol.framing import FrameReader, error_frame
 from protocol.link import widen_unix_socket, write_parts
+from protocol.schema import Request
 
 MAX_QUEUED_BYTES = 1 << 20
 """Past this, a connection that cannot run its requests is not read."""
+MAX_UNREAD_NOTICES = 4096
+"""Notices cannot be slowed as requests are, so a client that reads none is dropped."""
 _TURN_S = 0.002
 _TURN_REPLY_BYTES = 256 << 10
 """After this much, the other connections get a turn."""
@@ -62,6 +65,7 @@ class Connection(asyncio.Protocol):
         self._dispatcher: Dispatcher
         self._reader = FrameReader(requests=True)
         self._state, self._flow = State.NEW, Flow.FREE
+        self._unread_notices = 0
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -71,7 +75,7 @@ class Connection(asyncio.Protocol):
             self._hang_up(error)
             return
         self._dispatcher = Dispatcher(self._service, self._peer, self._on_late_reply)
-        self._peer.notify = self._dispatcher.notify
+        self._peer.notify = self._notify
         self._state = State.OPEN
         widen_unix_socket(transport)
         self._service.peers.add(self._peer)
@@ -96,6 +100,13 @@ class Connection(asyncio.Protocol):
         if self._state is not State.NEW:
             self._state = State.LOST
             self._end_session_if_idle()
+
+    def _notify(self, notice: Request) -> None:
+        self._unread_notices = self._unread_notices + 1 if self._flow is Flow.CONGESTED else 0
+        if self._unread_notices > MAX_UNREAD_NOTICES:
+            self.transport.abort()
+        else:
+            self._dispatcher.notify(notice)
 
     def _on_late_reply(self) -> None:
         if self._state is State.LOST:

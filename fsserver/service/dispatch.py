@@ -55,18 +55,18 @@ class Dispatcher:
             if len(message) > 3:
                 _check_halt_on(message)
             outcome = self._run(fs.CATALOG.parse(message[1], message[2]))
+            if not isinstance(outcome, Pending):
+                self._succeed(request_id, outcome)
+                return
         except Exception as error:
             self._refuse(request_id, error, halt_on)
             return
-        if isinstance(outcome, Pending):
-            is_sync = message[1] == "sync"
-            if is_sync:
-                self.pending_syncs += 1
-            else:
-                self.is_waiting = True
-            self._service.spawn(self._answer_later(request_id, outcome.work, halt_on, is_sync))
+        is_sync = message[1] == "sync"
+        if is_sync:
+            self.pending_syncs += 1
         else:
-            self._succeed(request_id, outcome)
+            self.is_waiting = True
+        self._service.spawn(self._answer_later(request_id, outcome.work, halt_on, is_sync))
 
     def notify(self, notice: Request) -> None:
         """Another client's request may call this, so ours must not start before that has ended."""

@@ -188,13 +188,19 @@ class Store:
         self.cache.clear()
         await self.disk.park()
 
-    async def change_superblock(self, superblock: Superblock) -> None:
-        """Make a new superblock durable. A power cut leaves the old one or the new one.
+    async def enable_feature(self, name: bytes) -> None:
+        """Name an incompatible feature in the superblock. A power cut leaves it named or not.
 
-        The layout must be the same. Call this before the first use of a feature that it names.
+        Call this before the first transaction that uses the feature.
         """
-        await self.committer.write_between_commits(partial(write_label, self.disk, superblock))
-        self.superblock = superblock
+        self.superblock.with_feature(name)  # A bad name is refused here, where that does no harm.
+        await self.committer.write_between_commits(partial(self._write_feature, name))
+
+    async def _write_feature(self, name: bytes) -> None:
+        superblock = self.superblock.with_feature(name)
+        if superblock != self.superblock:
+            await write_label(self.disk, superblock)
+            self.superblock = superblock
 
     async def close(self) -> None:
         """Write everything home and mark the volume clean."""

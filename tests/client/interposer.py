@@ -52,7 +52,7 @@ class Interposer:
     def arm(self, number, trouble):
         """Make trouble at that request from now, counting from 1, or at the first of that name."""
         with self._turn:
-            self._number, self._trouble = number, trouble
+            self._number, self._trouble, self._is_armed = number, trouble, True
             self.seen, self.struck = [], None
             """The names of the requests since, and of the one that met the trouble."""
 
@@ -76,7 +76,7 @@ class Interposer:
     def disarm(self):
         """Make no more trouble, and keep `struck`."""
         with self._turn:
-            self._trouble = None
+            self._is_armed = False
 
     def __enter__(self):
         return self
@@ -119,7 +119,7 @@ class Interposer:
             if name in _NEVER_COUNTED:
                 return ask(request)
             self.seen.append(name)
-            trouble = self._trouble
+            trouble = self._trouble if self._is_armed else None
             if trouble is None or self.struck or self._number not in (len(self.seen), name):
                 return ask(request)
             self.struck = name

@@ -198,7 +198,9 @@ class Pipeline:
             self._take_back()
         if step.instead is None or not another_way:
             self._refuse(entry.line, entry.command, error)
-        elif not self._stopped:
+        elif self._stopped:
+            self._refuse(entry.line, None, _interruption())  # It has changed nothing.
+        else:
             self._batch_limit = 1  # Or a script of such lines would be sent over and over.
             await self._run_alone(entry.line, entry.command, step.instead())
 

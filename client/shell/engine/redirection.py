@@ -1,4 +1,4 @@
-"""`> NAME` and `>> NAME`: send a command's answer to a file.
+"""`> NAME` and `>> NAME`: send a command's answer to a file. `w` replaces a file in the same way.
 
 The file is not touched until the command has succeeded, so `cat a b > b` reads the old `b`.
 """

@@ -295,7 +295,9 @@ def test_a_long_listing_misses_no_file_that_is_renamed(world):
     world.sh("mkdir d", "cd d", *(f"mk m{number}" for number in range(1030)))
     for line in ("ls -1 d", "find d -type f", "ls -1 d/?"):
         for _ in world.proxy.at_every_request(lambda: world.sh("mv d/z d/a")):
+            world.proxy.disarm()  # The last round's shell may have left a Close on its way.
             world.sh("rm -f d/a", "touch d/z")
+            world.proxy.rearm()
             shown, refusal = world.run(line)
             assert refusal or len(re.findall(rb"\b[az]$", shown, re.MULTILINE)) == 1
 

@@ -1,10 +1,12 @@
 """The server can call a client unasked. No request asks for that yet, so this calls by hand."""
 
 import asyncio
+import socket
 import tempfile
 from pathlib import Path
 
 from client.connection import dial
+from fsserver.service.connection import MAX_UNREAD_NOTICES
 from fsserver.service.listener import claim_socket, serving
 from protocol import fs
 from tests.fsserver.rig import Rig
@@ -30,3 +32,20 @@ async def test_a_notice_reaches_an_idle_client_and_disturbs_no_reply():
             assert b"".join([await reply for reply in replies]) == b"hello"
             assert await heard.get() == ("chdir", tuple(fs.Chdir(b"busy")))
             link.close()
+
+
+async def test_a_client_that_reads_no_notices_is_dropped():
+    rig = await Rig.start()
+    with tempfile.TemporaryDirectory() as folder, claim_socket(Path(folder, "s"), 0o600) as bound:
+        async with serving(rig.service, bound), asyncio.timeout(30):
+            with socket.socket(socket.AF_UNIX) as deaf:
+                deaf.connect(f"{folder}/s")
+                while not (others := rig.service.peers - {rig.peer}):
+                    await asyncio.sleep(0)
+                peer, sent = others.pop(), 0
+                while peer.notify and sent < 4 * MAX_UNREAD_NOTICES:
+                    peer.notify(fs.Chdir(bytes(4000)))
+                    sent += 1
+                    await asyncio.sleep(0)
+                assert sent > MAX_UNREAD_NOTICES
+                assert peer not in rig.service.peers
