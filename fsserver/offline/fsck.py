@@ -6,7 +6,7 @@ journal, while the superblock keeps servers away. So it can be cut short at any 
 
 import dataclasses
 import errno
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 
 from fsserver.devices.device import is_bad_sector
 from fsserver.format.block import BLOCK_BYTES, HEADER
@@ -75,9 +75,9 @@ async def check(
     if superblock.state == State.FORMATTING:
         return Report(notes=["a format was interrupted; the next start finishes it"])
 
-    def survey_with(logged: Mapping[int, bytes]) -> Model:
+    def survey_with(logged: Mapping[int, bytes], old_inodes: Iterable[int] = ()) -> Model:
         reader = Reader(superblock, read_sectors, logged, skip_holes)
-        return survey(reader, progress, read_data=read_data)
+        return survey(reader, progress, read_data=read_data, old_inodes=old_inodes)
 
     logs = await read_logs(disk, superblock)
     if logs.is_retired:
@@ -89,6 +89,8 @@ async def check(
         is_tie_for_home = theirs == mine and logs.damaged_markers
         if theirs < mine or is_tie_for_home or _would_lose_inodes(model, without):
             model, logs = without, logs._replace(commits=0, blocks={})
+        elif logs.damaged_markers and (old_inodes := _only_in_the_log(model, without)):
+            model = survey_with(logs.blocks, old_inodes)
 
     report = Report()
     _describe_label_and_logs(report, label, logs, model.reader)
@@ -120,6 +122,21 @@ def _would_lose_inodes(replayed: Model, home: Model) -> bool:
         return max((model.inodes.summaries[number].latest_ns for number in whole), default=0)
 
     return 0 < latest_ns(replayed) < latest_ns(home)
+
+
+def _only_in_the_log(replayed: Model, home: Model) -> list[int]:
+    """The inode blocks that are not whole at home, so that nothing shows the log's to be the last.
+
+    They are the best that is left, but a mode in them may be one that its owner has since changed.
+    """
+    logged, volume_id = replayed.reader.replaced.keys(), home.superblock.volume_id
+    found = []
+    for number in sorted(replayed.inodes.summaries.keys() & logged):
+        try:
+            InodeBlock.decode(home.reader.read(number), volume_id, number)
+        except Damaged:
+            found.append(number)
+    return found
 
 
 def _describe_label_and_logs(report: Report, label: Label, logs: Recovery, reader: Reader) -> None:

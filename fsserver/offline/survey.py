@@ -5,19 +5,23 @@ pass may show that a block which it believed is out of date. It then notes that 
 and the survey starts again. A sound volume takes one pass, and a damaged one a few.
 """
 
+from collections.abc import Iterable
 from copy import deepcopy
 
 from fsserver.offline import naming, rebuild, stale
 from fsserver.offline.contents import Contents
 from fsserver.offline.fragments import Adoption
-from fsserver.offline.model import Doubts, Model, Progress
+from fsserver.offline.model import MAY_BE_OLD, Doubts, Model, Progress
 from fsserver.offline.passwords import mend_passwords
 from fsserver.offline.reader import Reader
 from fsserver.offline.walk import Walk
 
 
-def survey(reader: Reader, progress: Progress, *, read_data: bool) -> Model:
-    doubts = Doubts()
+def survey(
+    reader: Reader, progress: Progress, *, read_data: bool, old_inodes: Iterable[int] = ()
+) -> Model:
+    """`old_inodes` are inode blocks that are in doubt from the start."""
+    doubts = Doubts(inode_blocks=dict.fromkeys(old_inodes, MAY_BE_OLD))
     while True:
         model = Model(reader, doubts, progress)
         if _one_pass(model, read_data):

@@ -1,4 +1,4 @@
-"""The only exemptions from the oracle: lost writes that pass for valid.
+"""The only exemptions from the oracle: blocks that are whole, and are or may be out of date.
 
 An older version of a metadata block has the right checksum, and nothing that points to the block
 says which version it expects. docs/guarantees.md states each of these as a limit.
@@ -13,12 +13,17 @@ _MISLEADS = {"foreign", "outdated", "exposed", "intruded"}
 """What an older block can do to a file that it touches. Alone, it never excuses a loss."""
 
 
-def excuse(harm, finding, overwritten=frozenset(), *, is_repaired=False, dropped_log=False):
+def excuse(harm, finding, overwritten=frozenset(), *, is_repaired=False, logs=None):
     """The limit that covers a finding, or None.
 
-    `overwritten` has the blocks of files that a server changed before the repair. `dropped_log`
-    says that the repair took the log for a stale one.
+    `overwritten` has the blocks of files that a server changed before the repair. `logs` is what
+    the repair made of the log.
     """
+    is_doubted = bool(logs and logs.doubt and not logs.is_current and _lost_a_marker(harm))
+    may_be_suspect = is_doubted and finding.clause == "disturbed"
+    if may_be_suspect and finding.blocks & _inodes_only_in_the_log(harm, logs):
+        return "a lost marker, and inodes that only the log has"
+    dropped_log = is_doubted and not logs.blocks
     for number, raw in _older_blocks(harm):
         kind = raw[:4]
         if finding.clause in _MISLEADS and _MISLED.get(kind, _never)(harm, number, raw, finding):
@@ -65,13 +70,26 @@ def _in_dispute(harm, number, raw):
     return {inode // 32 for inode in inodes}.union(*(f.blocks | f.entry_blocks for f in files))
 
 
+def _lost_a_marker(harm):
+    superblock = harm.image.history.superblock
+    return not harm.blocks.isdisjoint(map(superblock.marker_block, range(superblock.zones)))
+
+
+def _inodes_only_in_the_log(harm, logs):
+    def is_whole_at_home(number):
+        raw = harm.block(number)
+        return harm.holds(number, raw) and harm.image.reader.is_whole(raw, b"INOD", number)
+
+    logged = (number for number, raw in logs.blocks.items() if raw.startswith(b"INOD"))
+    return {number for number in logged if not is_whole_at_home(number)}
+
+
 def _only_in_the_log(harm, number, raw, finding):
     """The older block disputes one in the log, and the file needs one that is not whole at home."""
-    superblock, logged = harm.image.history.superblock, harm.image.logged_by(harm.whole_commits)
-    markers = set(map(superblock.marker_block, range(superblock.zones)))
+    logged = harm.image.logged_by(harm.whole_commits)
     not_home = {n for n, data in logged.items() if not harm.holds(n, data)}
     disputed = _in_dispute(harm, number, raw)
-    return bool(markers & harm.blocks and disputed & logged.keys() and finding.blocks & not_home)
+    return bool(disputed & logged.keys() and finding.blocks & not_home)
 
 
 def _entries(raw):

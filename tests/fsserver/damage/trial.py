@@ -57,15 +57,10 @@ class Trial:
 
     def _add(self, findings):
         is_repaired = self._stage_name == "after"
-        plan = self.report and self.report.plan
-        dropped_log = bool(plan and plan.logs.doubt and not plan.logs.blocks)
+        logs = self.report and self.report.plan and self.report.plan.logs
         for finding in findings:
             limit = limits.excuse(
-                self.harm,
-                finding,
-                self._overwritten,
-                is_repaired=is_repaired,
-                dropped_log=dropped_log,
+                self.harm, finding, self._overwritten, is_repaired=is_repaired, logs=logs
             )
             self.findings.append((self._stage_name, finding, limit))
 

@@ -18,7 +18,7 @@ from tests.fsserver import specimen
 from tests.fsserver.faulty import ZEROS
 from tests.fsserver.offline.test_command import run, save
 from tests.fsserver.offline.volumes import close, inode_of, repaired
-from tests.fsserver.rig import check
+from tests.fsserver.rig import Rig, check
 from tests.stack import program
 
 
@@ -196,3 +196,22 @@ async def test_the_blocks_that_a_repair_would_take_are_not_reported_as_problems(
     device, _ = await close(rig, keep_log=False)
     device.poke(first, ZEROS)
     assert (await check(device)).problems == [f"/victim: block {first} is damaged (wrong checksum)"]
+
+
+async def test_a_mode_that_only_a_doubtful_log_has_opens_nothing():
+    rig = await Rig.start()
+    await rig.mkdir(b"/private")
+    await rig.put(b"/private/secret", b"secret")
+    await rig.store.committer.sync()
+    await rig(fs.Setattr(b"/private", mode=0o700))
+    await rig.store.committer.sync()
+    inodes = (await inode_of(rig, b"/private")).block
+    device, superblock = await close(rig, release_1=True)
+    log = range(superblock.log_start(0), superblock.table_block(0))
+    chmod = max(n for n in log if device.blocks.get(n, ZEROS).startswith(b"LOGR"))
+    for number in (superblock.marker_block(0), chmod, inodes):
+        device.poke(number, ZEROS)
+    _, rig = await repaired(device)
+    tree = await rig.tree()
+    assert tree[b"/private"][0] & 0o777 == 0o700
+    assert b"secret" in [node[4] for node in tree.values()]
