@@ -2,6 +2,7 @@
 
 import errno
 import stat
+from typing import Any
 
 from fsserver.format.inode import Inode
 from fsserver.operations import access, paths, pins
@@ -103,7 +104,9 @@ def _set_owner(
 
 
 def _set_times(txn: Transaction, session: Session, inode: Inode, request: fs.Setattr) -> Inode:
-    atime, mtime = request.atime_ns, request.mtime_ns
+    # Compiled code would turn True into 1 if these were typed as numbers.
+    atime: Any = request.atime_ns
+    mtime: Any = request.mtime_ns
     if atime is False or mtime is False:
         raise OSError(errno.EINVAL, "a time is a number of nanoseconds, or true for now")
     if type(atime) is int or type(mtime) is int:

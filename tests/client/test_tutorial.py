@@ -4,6 +4,7 @@ import json
 import pathlib
 import re
 
+import client
 from tests.stack import run
 
 ROOT = pathlib.Path(__file__).parents[2]
@@ -59,7 +60,8 @@ def test_the_tutorial_shows_what_its_commands_print():
 
 def test_the_source_files_that_it_names_exist():
     named = re.findall(r"`(\S+\.py)`", PAGE.read_text())
-    assert named and [name for name in named if not (ROOT / name).is_file()] == []
+    source = pathlib.Path(client.__file__).parents[1]
+    assert named and [name for name in named if not (source / name).is_file()] == []
 
 
 if __name__ == "__main__":

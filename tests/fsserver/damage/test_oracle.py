@@ -12,6 +12,7 @@ from unittest import mock
 import pytest
 
 from fsserver.offline import fsck
+from fsserver.operations.table import OPERATIONS
 from protocol import fs
 from tests.fsserver.damage import campaign, limits, oracle
 from tests.fsserver.damage.harm import Harm
@@ -147,7 +148,7 @@ def test_a_refusal_that_gives_no_advice_fails(image):
 
 
 def test_a_traceback_fails(image):
-    with mock.patch("fsserver.structures.contents.read", side_effect=IndexError):
+    with mock.patch.dict(OPERATIONS, {fs.Read: mock.Mock(side_effect=IndexError)}):
         assert failed(Harm(image)) == both("unclean failure")
 
 
@@ -158,7 +159,8 @@ def test_a_repair_that_does_nothing_fails(image):
 
 
 def test_a_volume_that_takes_no_new_file_fails(image):
-    with mock.patch("fsserver.operations.files._fill", side_effect=OSError(errno.ENOSPC, "full")):
+    refuse = mock.Mock(side_effect=OSError(errno.ENOSPC, "full"))
+    with mock.patch.dict(OPERATIONS, {fs.Replace: refuse}):
         assert failed(Harm(image)) == {("after", "unwritable")}
 
 
