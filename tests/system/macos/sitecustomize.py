@@ -33,6 +33,7 @@ for module, names in {
         if module is errno:
             errno.errorcode.pop(value, None)
 sys.modules.pop("selectors", None)  # It has chosen epoll already.
+os.process_cpu_count = os.cpu_count  # From Python 3.13, Linux's calls sched_getaffinity.
 
 
 def _flush(way, descriptor):
