@@ -171,6 +171,13 @@ class Superblock:
         """A directory outside the visible tree, with a file for each uid that has a password."""
         return self.root_inode + 1
 
+    def zone_of(self, block: int) -> int:
+        return self.entry_of(block // self.group_blocks)[0]
+
+    def entry_of(self, group: int) -> tuple[int, int]:
+        """The group's zone, and its index in that zone's table."""
+        return divmod(group, self.zone_groups)
+
     def marker_block(self, zone: int) -> int:
         return zone * self.zone_blocks or GUARD_BLOCK + 1
 
@@ -188,7 +195,7 @@ class Superblock:
 
     def bitmap_block(self, group: int) -> int:
         """The last of the group's fixed blocks. All after it can be allocated."""
-        zone, index = divmod(group, self.zone_groups)
+        zone, index = self.entry_of(group)
         return group * self.group_blocks if index else self.table_block(zone) + 1
 
     def empty_bitmap(self, group: int) -> Bitmap:

@@ -65,7 +65,7 @@ class Bookkeeping:
 
     def _read_bitmap(self, group: int) -> bool:
         """Returns whether it and its table bear each other out."""
-        zone, index = divmod(group, self._superblock.zone_groups)
+        zone, index = self._superblock.entry_of(group)
         table, number = self.tables[zone], self._superblock.bitmap_block(group)
         is_listed = bool(table and table.flags[index] & GROUP_HAS_BITMAP)
         try:

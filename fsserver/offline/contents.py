@@ -95,7 +95,7 @@ class Contents:
             causes = {n: str(Damaged(block, MARKED_FREE).strerror) for n, block in files.items()}
             inode, *others = (model.inodes[number] for number in files)
             is_alone = all(other.block == inode.block for other in others)
-            if is_alone and adds_up[inode.block // model.superblock.zone_blocks] is False:
+            if is_alone and adds_up[model.superblock.zone_of(inode.block)] is False:
                 if inode.map and inode.map.height:
                     model.suspects.update(files)
                     model.problems += [(n, f"{{}}: {cause}") for n, cause in causes.items()]

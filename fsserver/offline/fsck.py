@@ -165,7 +165,7 @@ def _rewrite_unreadable(model: Model) -> None:
     """A block whose bad sector held only zeros is whole, but no server can read it."""
     superblock = model.superblock
     for number, cause in list(model.reader.unreadable.items()):
-        group, zone = number // superblock.group_blocks, number // superblock.zone_blocks
+        group, zone = number // superblock.group_blocks, superblock.zone_of(number)
         if number > superblock.bitmap_block(group):
             in_use = model.space.is_claimed(number)
         elif number == superblock.bitmap_block(group):

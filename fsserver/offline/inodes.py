@@ -151,14 +151,14 @@ class InodeTable:
         counts = {zone: Counter[str]() for zone in range(superblock.zones)}
         for number, summary in self.summaries.items():
             if number not in self.strays:
-                counts[number // superblock.zone_blocks].update(summary.counts)
+                counts[superblock.zone_of(number)].update(summary.counts)
         return counts
 
     def last_generations(self) -> dict[int, int]:
         """By zone, the generation of its youngest inode."""
         found: dict[int, int] = {}
         for number in self.summaries.keys() - self.unproved.keys():
-            zone = number // self._reader.superblock.zone_blocks
+            zone = self._reader.superblock.zone_of(number)
             for inode in self.block(number).inodes():
                 if inode.generation and (
                     zone not in found or is_later(inode.generation, found[zone])

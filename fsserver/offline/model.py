@@ -143,7 +143,7 @@ class Model:
         if not number:
             block = next(self._with_room)
             number = block * SLICES_PER_BLOCK + self.inodes.block(block).free_slot()
-        zone = number // SLICES_PER_BLOCK // self.superblock.zone_blocks
+        zone = self.superblock.zone_of(number // SLICES_PER_BLOCK)
         generation = 0 if self.is_system(number) else self.generations.get(zone, 1)
         times = (time.time_ns(),) * 4
         inode = Inode(number, mode, flags, generation, 1, SUPERUSER, SUPERUSER, 0, *times)

@@ -75,7 +75,7 @@ class Space:
             self._bitmaps[group].tags[index] = tag
 
     def counts_at(self, number: int) -> Counter[str]:
-        return self.counts[number // self._superblock.zone_blocks]
+        return self.counts[self._superblock.zone_of(number)]
 
     def unclaimed(self, group: int, stored: Bitmap) -> Iterator[int]:
         """The blocks that `stored` calls used, and nothing has claimed."""

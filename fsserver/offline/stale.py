@@ -18,7 +18,7 @@ from protocol.errors import printable
 def zones_that_add_up(model: Model) -> dict[int, bool | None]:
     """Whether each table counts just the inodes that were found. None if that cannot be told."""
     damaged = model.inodes.unproved.keys() - model.inodes.strays
-    unknown = {number // model.superblock.zone_blocks for number in damaged}
+    unknown = {model.superblock.zone_of(number) for number in damaged}
     verdicts: dict[int, bool | None] = {}
     for zone, counts in model.inodes.counts_by_zone().items():
         table = model.stored.tables[zone]
@@ -62,7 +62,7 @@ def doubt_bitmaps(model: Model, walk: Walk) -> None:
         # A block of inodes that no directory misses, and the table does not count, has been freed.
         counts = model.inodes.counts_by_zone()
         for number, summary in model.inodes.summaries.items():
-            zone = number // superblock.zone_blocks
+            zone = superblock.zone_of(number)
             table, others = (
                 model.stored.tables[zone],
                 counts[zone]["inodes"] - summary.counts["inodes"],
@@ -81,7 +81,7 @@ def doubt_leaves_and_inodes(model: Model, walk: Walk) -> None:
         if not inodes.is_proved(directory.number):
             old_leaves[clash.leaf] = f"{MAY_BE_OLD}; {clash.cause}"
             continue  # Its inode may be a copy of another, and is no witness against a block.
-        zone = block // model.superblock.zone_blocks
+        zone = model.superblock.zone_of(block)
         verdict = adds_up[zone] if block in inodes.summaries else None
         count_is_wrong = not (directory.is_complete or directory.tree.damage)
         cause = f"{MAY_BE_OLD}; {clash.cause}"
@@ -168,7 +168,7 @@ def drop_freed_strays(model: Model) -> None:
 
     def is_free(number: int) -> bool:
         zone, group = (
-            number // model.superblock.zone_blocks,
+            model.superblock.zone_of(number),
             number // model.superblock.group_blocks,
         )
         table, is_listed = stored.tables[zone], stored.tags_as_inodes(number)

@@ -60,7 +60,7 @@ class Journal:
         self.epoch, self.logged, self._latest_ns = found.epoch, dict(found.blocks), found.latest_ns
         if found.damaged_markers or found.unreadable:
             self.epoch += _PAST_ANY_LOST_EPOCH
-        bad_zones = {number // self._superblock.zone_blocks for number in found.unreadable}
+        bad_zones = {self._superblock.zone_of(number) for number in found.unreadable}
         self._usable_zones = self._usable_zones - bad_zones or self._usable_zones
         try:
             await self.checkpoint(opening=True)
@@ -69,7 +69,7 @@ class Journal:
                 "; if it stays so, copy the image with ddrescue" if is_bad_sector(error) else ""
             )
             raise OSError(error.errno, f"cannot recover: {error_message(error)}{advice}") from None
-        if zones := [place // self._superblock.zone_blocks for place in found.damaged_markers]:
+        if zones := [self._superblock.zone_of(place) for place in found.damaged_markers]:
             await self._write_markers(Marker(self.epoch, self._latest_ns, clean=False), zones)
         return found
 

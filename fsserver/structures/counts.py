@@ -48,4 +48,4 @@ def next_generation(txn: Transaction, number: int) -> int:
 
 
 def _table_at(txn: Transaction, number: int) -> GroupTable:
-    return txn.edit_table(number // txn.superblock.zone_blocks)
+    return txn.edit_table(txn.superblock.zone_of(number))

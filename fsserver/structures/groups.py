@@ -22,7 +22,7 @@ def free_blocks(txn: Transaction) -> int:
     """In the groups that are in use."""
     free = sum([table.total_free for table in txn.sound_tables()])
     for group in txn.lost_groups:
-        zone, index = divmod(group, txn.superblock.zone_groups)
+        zone, index = txn.superblock.entry_of(group)
         with suppress(Damaged):
             free -= txn.table(zone).free_blocks[index]
     return free
@@ -35,7 +35,7 @@ def holding(txn: Transaction, block: int) -> Group:
 def _entry(txn: Transaction, group: int) -> Group:
     if group in txn.lost_groups:
         return group, _NO_ROOM, 0
-    zone, index = divmod(group, txn.superblock.zone_groups)
+    zone, index = txn.superblock.entry_of(group)
     return group, txn.table(zone), index
 
 
@@ -55,7 +55,7 @@ def by_distance(txn: Transaction, goal: int) -> Iterator[Group]:
 
 
 def edit_entry(txn: Transaction, group: int) -> tuple[GroupTable, int]:
-    zone, index = divmod(group, txn.superblock.zone_groups)
+    zone, index = txn.superblock.entry_of(group)
     return txn.edit_table(zone), index
 
 
@@ -63,7 +63,7 @@ def read_bitmap(txn: Transaction, group: int) -> Bitmap:
     superblock = txn.superblock
     if damage := txn.lost_groups.get(group):
         raise Damaged(damage.block, damage.cause)
-    zone, index = divmod(group, superblock.zone_groups)
+    zone, index = superblock.entry_of(group)
     table = txn.table(zone)
     if not table.flags[index] & GROUP_HAS_BITMAP:
         return superblock.empty_bitmap(group)

@@ -70,7 +70,7 @@ async def draw(store: Store, marked: Inode | None, *, whole: bool) -> MapView:
 def _occupied_groups(store: Store) -> list[int]:
     superblock, found = store.superblock, []
     for group in written_groups(store):
-        zone, index = divmod(group, superblock.zone_groups)
+        zone, index = superblock.entry_of(group)
         table = table_of(store, zone)
         if not table or table.free_blocks[index] < len(superblock.allocatable(group)):
             found.append(group)

@@ -39,7 +39,7 @@ def sector_number(geometry: Geometry, cylinder: int, sector: int) -> int:
 
 def fixed_blocks(superblock: Superblock, group: int) -> list[tuple[str, int, int]]:
     """The kind, first block and count of all in a group that formatting gave a place."""
-    zone, index = divmod(group, superblock.zone_groups)
+    zone, index = superblock.entry_of(group)
     found = [] if group else [("superblock", 0, 1), ("guard", GUARD_BLOCK, 1)]
     if not index:
         found += [

@@ -67,14 +67,14 @@ class Scrubber:
             pieces.append(Piece("marker", 0, superblock.marker_block(zone)))
             pieces.append(Piece("table", 0, superblock.table_block(zone)))
         for group in written_groups(self._store):
-            if table_of(self._store, group // superblock.zone_groups):
+            if table_of(self._store, superblock.entry_of(group)[0]):
                 pieces.append(Piece("bitmap", 0, superblock.bitmap_block(group)))
         return sorted(pieces, key=lambda piece: piece.block)
 
     def _allocated_blocks(self) -> int:
         superblock, count = self._store.superblock, 0
         for group in written_groups(self._store):
-            zone, index = divmod(group, superblock.zone_groups)
+            zone, index = superblock.entry_of(group)
             if table := table_of(self._store, zone):
                 count += len(superblock.allocatable(group)) - table.free_blocks[index]
         return count

@@ -230,7 +230,7 @@ def _why_unchecked(store: Store, number: int, found: _Found) -> str | None:
     if found.kind == "guard" and not Guard.decode(found.raw):
         return "No server has claimed it: it is needed only on a disk that admits two writers."
     if found.kind == "bitmap":
-        zone, index = divmod(number // superblock.group_blocks, superblock.zone_groups)
+        zone, index = superblock.entry_of(number // superblock.group_blocks)
         table = table_of(store, zone)
         if not (table.flags[index] & GROUP_HAS_BITMAP if table else looks_like):
             return "Its group has never been used, so it has not been written yet."
@@ -240,7 +240,7 @@ def _why_unchecked(store: Store, number: int, found: _Found) -> str | None:
 async def _find_commit(store: Store, number: int, found: _Found) -> None:
     """A record may span blocks, so the nearest header at or before this one decides."""
     superblock = store.superblock
-    first = superblock.log_start(number // superblock.zone_blocks)
+    first = superblock.log_start(superblock.zone_of(number))
     log, start = found.raw, number
     with suppress(OSError):  # A bad sector elsewhere in the log must not hide this one.
         log, start = await store.disk.read_span(first, superblock.log_blocks), first

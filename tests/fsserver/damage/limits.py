@@ -103,7 +103,7 @@ def _called_free(harm, number, raw):
         blocks = superblock.blocks_of(number // superblock.group_blocks)
         return {block for at, block in enumerate(blocks) if not raw[12 + at // 8] >> at % 8 & 1}
     if raw.startswith(b"GTAB"):
-        groups = superblock.groups_of(number // superblock.zone_blocks)
+        groups = superblock.groups_of(superblock.zone_of(number))
         unwritten = [group for at, group in enumerate(groups) if not raw[75 + 4 * at] & 1]
         return {block for group in unwritten for block in superblock.blocks_of(group)}
     return set()
