@@ -8,8 +8,10 @@ from typing import Any, NoReturn, TypeVar
 import click
 import uvloop
 
-from diskserver.drive.scheduler import POLICIES
+from diskserver.drive.head import Timing
 from diskserver.service.server import Settings, serve
+from platterfs_shared import experiments
+from platterfs_shared.drives import load_drive
 from platterfs_shared.process.heap import tune_heap
 from platterfs_shared.process.program import SETTINGS, Parsed, run, start_logging, version_option
 from protocol.disk import DEFAULT_PORT
@@ -46,15 +48,7 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @click.option("--tls-cert", type=_FILE, help="Speak only TLS, with this PEM certificate.")
 @click.option("--tls-key", type=_FILE, help="Its key, unless that is in the same file.")
 @click.option("--nbd-port", type=_PORT, help="Also export the disk over NBD.")
-@click.option(
-    "--scheduler",
-    type=click.Choice(list(POLICIES)),
-    default="fcfs",
-    show_default=True,
-    help="The order in which queued requests are served.",
-)
-@click.option("--trace", type=_FILE, help="Write a line of JSON for each request.")
-@click.option("--faults", is_flag=True, help="Let clients damage sectors and cut the power.")
+@experiments.with_options(experiments.DISK_OPTIONS)
 @click.option(
     "--info-reply",
     type=click.Choice(["plain", "yes"]),
@@ -74,9 +68,9 @@ def command(
 ) -> int:
     """Serve IMAGE as a disk of 512-byte sectors, with one head that takes time to move.
 
-    A missing image is made, sparse, by default of 4096 x 1024 sectors (2 GiB). An existing one
-    remembers its geometry. $PLATTERFS_GEOMETRY (as CxS) and $PLATTERFS_DELAY stand in for
-    arguments that are left out.
+    A missing image is made, sparse, by default of 4096 x 1024 sectors (2 GiB) or of the size of
+    its --drive. An existing one remembers its geometry. $PLATTERFS_GEOMETRY (as CxS) and
+    $PLATTERFS_DELAY stand in for arguments that are left out.
     """
     if options["tls_key"] and not options["tls_cert"]:
         raise click.UsageError("--tls-key needs --tls-cert")
@@ -87,11 +81,20 @@ def command(
     else:
         geometry = Geometry(cylinders, sectors)
     delay = _once("delay", delay_word, delay)
-    if delay is None:
-        delay = _from_environment("PLATTERFS_DELAY", parse_delay_us) or 0
+    experiments.check_together(options, delay)
+    drive, trace = options.pop("drive"), options.pop("trace")
+    if delay is None and not drive:
+        delay = _from_environment("PLATTERFS_DELAY", parse_delay_us)
     port = _once("port", port_word, port)
+    rotation = {name: options.pop(name) for name in ("rpm", "track_sectors", "skew")}
     settings = Settings(
-        geometry=geometry, delay_us=delay, port=DEFAULT_PORT if port is None else port, **options
+        geometry=experiments.geometry_to_open(options["image"], geometry, drive),
+        timing=Timing(delay or 0, load_drive(drive) if drive else None, **rotation),
+        virtual_clock=options.pop("clock") == "virtual",
+        scheduler=options.pop("scheduler") or "fcfs",
+        trace=None if trace is None else Path(trace),
+        port=DEFAULT_PORT if port is None else port,
+        **options,
     )
     start_logging()
     tune_heap()

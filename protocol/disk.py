@@ -16,6 +16,10 @@ DEFAULT_PORT = 10356
 
 MAX_RANGES = 1024
 """In one Read or Write. Together they hold at most framing.MAX_DATA_BYTES."""
+MAX_QUEUE = 128
+"""Reads in one Queue. A scheduler sees no more than this at once."""
+MAX_COSTS = 16384
+"""Visits that the server remembers for Costs."""
 MAX_IN_FLIGHT = 256
 MAX_IN_FLIGHT_BYTES = 64 << 20
 """Past either of these, the server stops reading a connection until it has answered some."""
@@ -91,6 +95,28 @@ class Stats(NamedTuple):
     """Returns a map of figures by name. With `reset`, zeroes the counters first."""
 
     reset: bool = False
+
+
+@CATALOG.request("queue")
+class Queue(NamedTuple):
+    """Read these sectors, as requests that all arrive at one instant, and drop the bytes.
+
+    Returns a map for each, in the order served: `sector`, `via` (the edges that the head went to
+    first), `distance`, `seek_time_us`, `rotation_time_us` and `transfer_time_us`.
+    """
+
+    sectors: tuple[U63, ...]
+
+
+@CATALOG.request("costs")
+class Costs(NamedTuple):
+    """Returns a map of where the head's time has gone. Times are [seek, rotation, transfer] in us.
+
+    `count` is how many ranges it has visited, and `total` their times. `visits` has [first sector,
+    sectors, *times] for those after the first `since`, as far as they are remembered.
+    """
+
+    since: U63
 
 
 # Faults. A server that was started without --faults refuses these with EPERM.

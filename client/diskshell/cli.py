@@ -1,24 +1,29 @@
 """The disk shell's command line, and its loop over a script or a terminal."""
 
 import asyncio
+import contextlib
 import errno
 import os
 import signal
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import click
 import uvloop
 
 from client.diskshell.commands import COMMANDS, Shell, ends_in_comment, execute
+from client.embedded.options import stack_settings
+from client.embedded.settings import StackSettings
 from client.script import Line, ScriptReader, is_blank
-from platterfs_shared.process.program import EXIT_FAILED, SETTINGS, version_option
+from platterfs_shared.experiments import DISK_OPTIONS, with_options
+from platterfs_shared.process.program import EXIT_FAILED, SETTINGS, Parsed, version_option
 from protocol import disklink
 from protocol.disk import DEFAULT_PORT
 from protocol.errors import error_message
 from protocol.security import client_tls, read_secret
-from protocol.units import parse_address
+from protocol.units import parse_address, parse_delay_us, parse_geometry
 
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
@@ -29,6 +34,24 @@ _FILE = click.Path(dir_okay=False, path_type=Path)
 @click.option("-e", "--stop-on-error", is_flag=True, help="Run nothing after a failed line.")
 @click.option("--secret-file", type=_FILE, help="The disk server's secret.")
 @click.option("--tls-ca", type=_FILE, help="Use TLS, and trust this PEM certificate.")
+@click.option(
+    "--image",
+    type=click.Path(dir_okay=False),
+    help="Use the disk of the stack that runs on this image, or else start a disk server on it.",
+)
+@click.option("--temp", is_flag=True, help="Start a disk server on a blank, throwaway image.")
+@click.option(
+    "--geometry",
+    type=Parsed("CxS", parse_geometry),
+    metavar="CxS",
+    help="Cylinders and sectors of a new image.  [default: 4096x1024, 2 GiB]",
+)
+@click.option(
+    "--delay",
+    type=Parsed("delay", parse_delay_us),
+    help="The time to cross a cylinder: 20 (us), 1ms.  [default: 0]",
+)
+@with_options(DISK_OPTIONS)
 @version_option
 def disk(
     words: tuple[str, ...],
@@ -36,12 +59,15 @@ def disk(
     stop_on_error: bool,
     secret_file: Path | None,
     tls_ca: Path | None,
+    **own_disk: Any,
 ) -> int:
     """Read and write the sectors of a disk server, by default the one at 127.0.0.1:10356.
 
-    Commands come from SCRIPT, from -c or from standard input. `help` lists them.
+    Commands come from SCRIPT, from -c or from standard input. `help` lists them. With --image
+    or --temp it needs no running server, and takes the options of platterfs-disk that follow those.
     """
-    (host, port), script = _address_and_script(words)
+    address, script = _address_and_script(words)
+    settings = _own_disk(own_disk, names_server=bool(address or secret_file or tls_ca))
     if script and commands:
         raise click.UsageError("give a script or -c, not both")
     interactive = not (script or commands) and os.isatty(0)
@@ -51,9 +77,15 @@ def disk(
         lines = [Line(number, text) for number, text in enumerate(texts, 1)]
     else:
         lines = _typed_lines() if interactive else ScriptReader(_open_script(script))
-    secret = read_secret(secret_file) if secret_file else None
-    tls = client_tls(tls_ca) if tls_ca else None
-    with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
+    with contextlib.ExitStack() as undo:
+        if settings:
+            from client.embedded.disk import reach_disk
+
+            address, secret_file = undo.enter_context(reach_disk(settings))
+        host, port = address or ("127.0.0.1", DEFAULT_PORT)
+        secret = read_secret(secret_file) if secret_file else None
+        tls = client_tls(tls_ca) if tls_ca else None
+        runner = undo.enter_context(asyncio.Runner(loop_factory=uvloop.new_event_loop))
         link = runner.run(disklink.connect(host, port, secret=secret, tls=tls))
         try:
             shell = Shell(link, _confirm if interactive else None)
@@ -64,8 +96,23 @@ def disk(
             link.close()
 
 
-def _address_and_script(words: tuple[str, ...]) -> tuple[tuple[str, int], str | None]:
-    address, rest = ("127.0.0.1", DEFAULT_PORT), list(words)
+def _own_disk(options: dict[str, Any], *, names_server: bool) -> StackSettings | None:
+    """What to start or join, if the options name an image."""
+    if options["temp"] or options["image"] is not None:
+        if names_server:
+            raise click.UsageError("name an image or a running server, not both")
+        return stack_settings(**options)
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise click.UsageError(
+                f"--{name.replace('_', '-')} needs --image or --temp:"
+                " a server that is running keeps the options that it was started with"
+            )
+    return None
+
+
+def _address_and_script(words: tuple[str, ...]) -> tuple[tuple[str, int] | None, str | None]:
+    address, rest = None, list(words)
     if rest and (len(rest) > 1 or (rest[0] != "-" and not os.path.exists(rest[0]))):
         try:
             address = parse_address(rest.pop(0))

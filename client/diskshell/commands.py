@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from client.diskshell.load import MAX_REQUESTS, RandomLoad
+from client.diskshell.schedule import TIMES, show_queue
 from platterfs_shared.display.hexdump import hexdump
 from protocol import disk
 from protocol.disklink import DiskLink
@@ -71,7 +72,8 @@ async def execute(shell: Shell, line: str) -> str:
         match = _WRITE_WORDS.fullmatch(rest)
         words = list(match.groups("")) if match else []
     declared = command.usage.split()[1:]
-    if not sum(word[0] != "[" for word in declared) <= len(words) <= len(declared):
+    most = len(words) if command.usage.endswith("...") else len(declared)
+    if not sum(word[0] != "[" for word in declared) <= len(words) <= most:
         raise ValueError(f"usage: {command.usage}")
     return await command.handler(shell, *words)
 
@@ -201,8 +203,21 @@ async def _random(shell: Shell, *words: str) -> str:
     load = RandomLoad(shell.link, seed, blank=blank)
     await load.run(requests)
     after = await shell.link.send(disk.Stats())
-    travel = {name: after[name] - before[name] for name in ("seek_distance", "seek_time_us")}
+    turns = after.get("transfer_time_us")
+    names = ["seek_distance", *(TIMES if turns else ["seek_time_us"])]
+    travel = {name: after[name] - before[name] for name in names}
     return _figures({"seed": seed, **load.counts, **travel})
+
+
+@_command("queue C[:S]...")
+async def _queue(shell: Shell, *places: str) -> str:
+    """Hand the disk these reads at once; show their order and cost."""
+    sectors = []
+    for place in filter(None, ",".join(places).split(",")):  # Textbooks write commas.
+        cylinder, colon, sector = place.partition(":")
+        sectors.append(_sector(shell, cylinder, sector if colon else "0"))
+    served = await shell.link.send(disk.Queue(tuple(sectors)))
+    return show_queue(served, shell.link.geometry)
 
 
 @_command("bad c s")

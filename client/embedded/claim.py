@@ -13,6 +13,7 @@ from typing import BinaryIO, NamedTuple
 
 from platterfs_shared.host import MAX_SOCKET_PATH_BYTES
 
+SECRET_FILE = "secret"
 SUPERVISOR_SOCKET = "keeper.sock"
 """Clients of every release look for this name."""
 _FOLDER_PREFIX = "platterfs-"

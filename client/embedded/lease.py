@@ -13,7 +13,15 @@ import sys
 import time
 from typing import Any, BinaryIO
 
-from client.embedded.claim import SUPERVISOR_SOCKET, Claim, claimed_folder, last_line, try_claim
+from client.embedded.claim import (
+    SECRET_FILE,
+    SUPERVISOR_SOCKET,
+    Claim,
+    claimed_folder,
+    last_line,
+    try_claim,
+)
+from client.embedded.experiment import difference
 from client.embedded.settings import StackSettings
 from platterfs_shared import host
 from protocol.units import Geometry
@@ -23,16 +31,19 @@ _RETRY_S = 0.02
 
 
 class Lease:
-    def __init__(self, connection: socket.socket, folder: str, server_socket: str) -> None:
+    def __init__(self, connection: socket.socket, folder: str, greeting: dict[str, Any]) -> None:
         self._connection = connection
         self._folder = folder
-        self.socket = server_socket
+        self.socket: str = greeting["socket"]
+        self.disk_address: str | None = greeting.get("disk")
+        """A stack that release 1.0.0 started does not tell."""
+        self.secret_file = os.path.join(folder, SECRET_FILE)
 
     def wait_for_servers(self, settings: StackSettings) -> bool:
         """Wait while a server is being restarted. Returns False if the stack has ended."""
         # A newcomer is greeted only while both servers run, so a second lease is the test.
         if not host.wait_readable([self._connection.fileno()], 0) and (
-            second := _join(self._folder, settings)
+            second := join(self._folder, settings)
         ):
             second.close()
             return True
@@ -54,7 +65,7 @@ def take_lease(settings: StackSettings) -> Lease:
     deadline = time.monotonic() + JOIN_TIMEOUT_S
     while time.monotonic() < deadline:
         if settings.image and (folder := claimed_folder(settings.image)):
-            lease = _join(folder, settings)
+            lease = join(folder, settings)
             if lease is not None:
                 return lease
         if claim := try_claim(settings.image):
@@ -63,7 +74,8 @@ def take_lease(settings: StackSettings) -> Lease:
     raise _stuck(settings)
 
 
-def _join(folder: str, settings: StackSettings) -> Lease | None:
+def join(folder: str, settings: StackSettings) -> Lease | None:
+    """A lease on the stack in this folder, or None if it is on its way out."""
     connection = socket.socket(socket.AF_UNIX)
     connection.settimeout(JOIN_TIMEOUT_S)
     try:
@@ -77,7 +89,7 @@ def _join(folder: str, settings: StackSettings) -> Lease | None:
         connection.close()
         return None
     connection.settimeout(None)
-    lease = Lease(connection, folder, greeting["socket"])
+    lease = Lease(connection, folder, greeting)
     for what, asked, running in (
         ("the geometry {}", settings.geometry, Geometry(*greeting["geometry"])),
         ("a delay of {:g} us", settings.delay_us, greeting["delay_us"]),
@@ -86,6 +98,10 @@ def _join(folder: str, settings: StackSettings) -> Lease | None:
             lease.give_up()
             cause = f"its running stack has {what.format(running)}, not {what.format(asked)}"
             raise OSError(errno.EINVAL, f"{cause}; leave that option out", settings.image)
+    if differs := difference(settings.experiment, greeting.get("experiment", ())):
+        lease.give_up()
+        advice = "leave that option out to join it, or first close the programs that are using it"
+        raise OSError(errno.EINVAL, f"{differs}; {advice}", settings.image)
     return lease
 
 
@@ -105,7 +121,7 @@ def _start(claim: Claim, settings: StackSettings) -> Lease:
     finally:
         if claim.lock is not None:
             os.close(claim.lock)
-    return Lease(ours, claim.folder, greeting["socket"])
+    return Lease(ours, claim.folder, greeting)
 
 
 def _spawn_supervisor(claim: Claim, settings: StackSettings, log: BinaryIO) -> socket.socket:

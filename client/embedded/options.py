@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any, Self
 import click
 
 from client.connection import SOCKET_VARIABLE
+from client.embedded.experiment import OPTIONS, experiment_from, take_options
 from client.embedded.settings import StackSettings
+from platterfs_shared.experiments import check_together, with_options
 from platterfs_shared.process.program import Parsed
 from protocol.units import Geometry, parse_delay_us, parse_geometry
 
@@ -80,14 +82,16 @@ def stack_options(function: _Function) -> _Function:
             help="The time to cross a cylinder: 20 (us), 1ms.  [default: 0]",
         ),
     )
+    function = with_options(OPTIONS)(function)
     for option in reversed(options):
         function = option(function)
     return function
 
 
 def stack_settings(
-    image: str | None, temp: bool, geometry: Geometry | None, delay: float | None
+    image: str | None, temp: bool, geometry: Geometry | None, delay: float | None, **options: Any
 ) -> StackSettings:
+    check_together(options, delay)
     if temp and image is not None:
         raise click.UsageError("--temp and --image each name the image: give only one")
     if image == "":
@@ -98,7 +102,9 @@ def stack_settings(
         folder = platformdirs.user_data_dir("platterfs")
         os.makedirs(folder, mode=0o700, exist_ok=True)
         image = os.path.join(folder, "disk.img")
-    return StackSettings(image and os.path.realpath(image), geometry, delay)
+    return StackSettings(
+        image and os.path.realpath(image), geometry, delay, experiment_from(options)
+    )
 
 
 def server_options(function: _Function) -> _Function:
@@ -119,6 +125,7 @@ def server_options(function: _Function) -> _Function:
         delay: float | None,
         **others: Any,
     ) -> Any:
+        options = take_options(others)
         names_image = temp or image is not None
         if socket == "":
             raise click.UsageError("--socket needs a path")
@@ -129,7 +136,12 @@ def server_options(function: _Function) -> _Function:
                 "--image, --temp, --geometry and --delay are for the embedded stack,"
                 f" and do not go with --socket or ${SOCKET_VARIABLE}"
             )
-        server = Server(socket or stack_settings(image, temp, geometry, delay))
+        if socket and (experiment := experiment_from(options)):
+            raise click.UsageError(
+                f"{experiment[0][0]} is for the embedded stack, and does not go with --socket or"
+                f" ${SOCKET_VARIABLE}: give it to the server when you start that"
+            )
+        server = Server(socket or stack_settings(image, temp, geometry, delay, **options))
         return function(server=server, **others)
 
     return with_server

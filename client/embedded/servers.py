@@ -14,9 +14,12 @@ import sys
 import time
 from collections import deque
 
-from client.embedded.claim import Claim, last_line
+from client.embedded.claim import SECRET_FILE, Claim, last_line
+from client.embedded.experiment import arguments
 from client.embedded.lease import stack_environment
+from client.embedded.settings import Experiment
 from platterfs_shared import host
+from platterfs_shared.experiments import DISK_OPTIONS, FILE_SYSTEM_OPTIONS
 from platterfs_shared.process.program import PARENT_VARIABLE
 
 MAX_FAILED_STARTS = 5
@@ -87,19 +90,29 @@ class Servers:
     """The disk server and the file-system server. Each is None while it does not run."""
 
     def __init__(
-        self, claim: Claim, image: str, socket_path: str, *, delay_us: float, cache_blocks: int = 0
+        self,
+        claim: Claim,
+        image: str,
+        socket_path: str,
+        *,
+        delay_us: float,
+        experiment: Experiment = (),
     ) -> None:
         self._claim = claim
-        secret = ["--secret-file", os.path.join(claim.folder, "secret")]
+        secret = ["--secret-file", os.path.join(claim.folder, SECRET_FILE)]
         self._disk_command = ["diskserver", image, "--delay", f"{delay_us:f}", *secret]
+        self._disk_command += arguments(experiment, DISK_OPTIONS)
         self._file_system_command = ["fsserver", "--socket", socket_path, *secret]
-        if cache_blocks:
-            self._file_system_command += ["--cache-blocks", str(cache_blocks)]
+        self._file_system_command += arguments(experiment, FILE_SYSTEM_OPTIONS)
         self._disk: ServerProcess | None = None
         self._file_system: ServerProcess | None = None
         self._disk_address = ""
         self._has_served = False
         self._restart_times: deque[float] = deque(maxlen=MAX_RESTARTS_A_MINUTE)
+
+    @property
+    def disk_address(self) -> str:
+        return self._disk_address
 
     def outputs(self) -> list[int]:
         """Descriptors that become readable when a server ends."""

@@ -16,6 +16,7 @@ from client.embedded.claim import SUPERVISOR_SOCKET, Claim
 from client.embedded.servers import Servers
 from client.embedded.settings import StackSettings
 from platterfs_shared import host
+from platterfs_shared.experiments import geometry_to_open
 from platterfs_shared.image import open_image
 from protocol.errors import error_message
 from protocol.units import Geometry
@@ -61,10 +62,14 @@ class Supervisor:
         path = self._settings.image or os.path.join(
             undo.enter_context(tempfile.TemporaryDirectory(prefix="platterfs-image-")), "disk.img"
         )
-        with open_image(path, self._settings.geometry, create=True) as image:
+        experiment = self._settings.experiment
+        geometry = geometry_to_open(path, self._settings.geometry, dict(experiment).get("--drive"))
+        with open_image(path, geometry, create=True) as image:
             self._geometry = image.geometry
         delay_us = self._settings.delay_us or 0
-        self._servers = Servers(self._claim, path, self._socket, delay_us=delay_us)
+        self._servers = Servers(
+            self._claim, path, self._socket, delay_us=delay_us, experiment=experiment
+        )
         undo.callback(self._servers.stop)
         self._servers.keep_running(give_up_on=[self._signals, *self._leases])
 
@@ -92,8 +97,14 @@ class Supervisor:
                 lease.close()
 
     def _greet(self, lease: socket.socket) -> None:
-        delay_us = self._settings.delay_us or 0
-        _tell(lease, {"socket": self._socket, "geometry": self._geometry, "delay_us": delay_us})
+        greeting: dict[str, object] = {
+            "socket": self._socket,
+            "geometry": self._geometry,
+            "delay_us": self._settings.delay_us or 0,
+            "experiment": self._settings.experiment,
+            "disk": self._servers.disk_address,
+        }
+        _tell(lease, greeting)
 
 
 def _tell(lease: socket.socket, message: dict[str, object]) -> None:
@@ -105,8 +116,10 @@ def _keep_in_background(orders: str) -> None:
     if os.fork():
         os._exit(0)
     os.chdir("/")  # Or it would keep busy whatever mount its first client was started in.
-    first_lease, claim, (image, geometry, delay_us) = json.loads(orders)
-    settings = StackSettings(image, geometry and Geometry(*geometry), delay_us)
+    first_lease, claim, (image, geometry, delay_us, experiment) = json.loads(orders)
+    settings = StackSettings(
+        image, geometry and Geometry(*geometry), delay_us, tuple(map(tuple, experiment))
+    )
     supervisor = Supervisor(Claim(*claim), settings, None)
     try:
         supervisor.run(socket.socket(fileno=first_lease), on_ready=lambda _: None)

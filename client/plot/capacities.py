@@ -68,7 +68,8 @@ def _run(script: Path, capacity: int) -> Point:
         assert claim is not None
         undo.callback(claim.release)
         socket = os.path.join(claim.folder, "fs.sock")
-        servers = Servers(claim, image, socket, delay_us=0, cache_blocks=capacity)
+        experiment = (("--cache-blocks", str(capacity)),)
+        servers = Servers(claim, image, socket, delay_us=0, experiment=experiment)
         undo.callback(servers.stop)
         with _logging_into(claim):
             servers.keep_running(give_up_on=[])

@@ -20,7 +20,7 @@ class Trace:
     """Since the first of them."""
     cylinders: "array[float]" = field(default_factory=lambda: array("d"))
     operations: bytearray = field(default_factory=bytearray)
-    """The first letter of read, write or park."""
+    """The first letter of read, write, park, or edge: one that SCAN went to on its way."""
     seek_distance: int = 0
 
     def figures(self) -> dict[str, object]:
@@ -40,7 +40,7 @@ def read_trace(path: Path) -> Trace:
         while line := file.readline(_MAX_LINE_BYTES):
             number += 1
             try:
-                operation, time_s, cylinder, distance = _parse(line)
+                operation, time_s, cylinder, distance, via = _parse(line)
             except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
                 unfinished = number > 1 and not line.endswith(b"\n") and len(line) < _MAX_LINE_BYTES
                 if unfinished or not line.strip():
@@ -51,6 +51,12 @@ def read_trace(path: Path) -> Trace:
                 raise OSError(errno.EINVAL, cause, str(path)) from None
             if operation not in ("flush", "trim"):
                 start_s = time_s if start_s is None else start_s
+                left_s = trace.seconds[-1] if trace.seconds else 0
+                for step, edge in enumerate(via, 1):  # The trace does not say just when.
+                    share = step / (len(via) + 1)
+                    trace.seconds.append(left_s + share * (time_s - start_s - left_s))
+                    trace.cylinders.append(edge)
+                    trace.operations += b"e"
                 trace.seconds.append(time_s - start_s)
                 trace.cylinders.append(cylinder)
                 trace.operations += {"read": b"r", "park": b"p"}.get(operation, b"w")
@@ -60,9 +66,10 @@ def read_trace(path: Path) -> Trace:
     return trace
 
 
-def _parse(line: bytes) -> tuple[str, float, int, int]:
+def _parse(line: bytes) -> tuple[str, float, int, int, list[int]]:
     entry = json.loads(line)
     figures = float(entry["time"]), int(entry["cylinder"]), int(entry["distance"])
-    if not all(math.isfinite(figure) and 0 <= figure < _MAX_FIGURE for figure in figures):
+    via = [int(edge) for edge in entry.get("via", ())]
+    if not all(math.isfinite(figure) and 0 <= figure < _MAX_FIGURE for figure in (*figures, *via)):
         raise ValueError("a figure is out of range")
-    return str(entry["operation"]), *figures
+    return str(entry["operation"]), *figures, via

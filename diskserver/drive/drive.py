@@ -1,16 +1,18 @@
 """The drive: every request, from every protocol, takes its turn under one head.
 
-A request waits in the queue, then for the head to travel, and then its bytes move in one step. One
-that finds the drive idle and has no travel to wait for is answered before `submit` returns.
+A request waits in the queue, then for as long as the head takes over it, and then its bytes move in
+one step. One that finds the drive idle and has no time to wait is answered before `submit` returns.
 """
 
 import asyncio
 from collections.abc import Sequence
-from time import monotonic_ns
+from functools import partial
 
+from diskserver.drive.clock import Clock, RealClock, VirtualClock
+from diskserver.drive.costs import CostLog
 from diskserver.drive.faults import Faults
 from diskserver.drive.flusher import Flusher
-from diskserver.drive.head import Head
+from diskserver.drive.head import Cost, Head, Timing
 from diskserver.drive.platter import Platter
 from diskserver.drive.request import DiskRequest, Verb
 from diskserver.drive.scheduler import Scheduler
@@ -19,7 +21,8 @@ from platterfs_shared.image import Image
 from protocol.units import SECTOR_BYTES
 
 _REQUESTS_PER_TURN = 128
-"""Served with no travel between them, before the event loop gets a turn."""
+"""Served with no wait between them, before the event loop gets a turn."""
+_NO_TIME = Timing()
 
 
 class Drive:
@@ -27,7 +30,8 @@ class Drive:
         self,
         image: Image,
         *,
-        delay_us: float = 0,
+        timing: Timing = _NO_TIME,
+        virtual_clock: bool = False,
         policy: str = "fcfs",
         trace: Trace | None = None,
         faults: bool = False,
@@ -35,11 +39,14 @@ class Drive:
         self.image, self.geometry = image, image.geometry
         self._platter = Platter(image)
         self.faults = Faults(self._platter) if faults else None
-        self._head = Head(image.geometry, delay_us)
-        self._queue = Scheduler(policy, self._head.cylinder_bytes)
+        self._head = head = Head(image.geometry, timing)
+        turns = bool(timing.rpm or timing.drive)
+        self._clock: Clock = VirtualClock() if virtual_clock else RealClock(platter_turns=turns)
+        self._queue = Scheduler(policy, head.cylinder_bytes, head.access_us if turns else None)
+        self.costs = CostLog()
         self._flusher = Flusher(self._platter.sync)
         self._trace = trace
-        self.instant = not (delay_us or trace or faults)
+        self.instant = policy == "fcfs" and not (timing.takes_time or trace or faults)
         """Whether nothing ever waits or is watched, so that a request need not be queued at all."""
         self._busy = False
         self._seeking_for: DiskRequest | None = None
@@ -47,14 +54,21 @@ class Drive:
         self.reset_stats()
 
     def submit(self, request: DiskRequest) -> None:
-        request.arrived_ns = monotonic_ns()
-        if not self._head.delay_us:  # Then no queue can form.
-            head = self._head.cylinder
-            self._travel(request)
-            self._serve(request, head)
-            return
-        self._queue.add(request)
+        if self.instant and request.operation in ("read", "write"):
+            self._requests += 1
+            for offset, length in request.ranges:
+                self._head.cross(offset, length)
+            self._serve(request)
+        else:
+            self.submit_together([request])
+
+    def submit_together(self, requests: Sequence[DiskRequest]) -> None:
+        """They arrive at one instant, so the scheduler sees them all before it chooses."""
+        for request in requests:
+            request.arrived_us = self._clock.now_us()
+            self._queue.add(request)
         if not self._busy:
+            self._head.idle(self._clock.take_idle_us())
             self._work()
 
     def read_now(self, offset: int, length: int) -> bytes:
@@ -85,21 +99,26 @@ class Drive:
         """The counters. The trace's file then holds every request that they count."""
         if self._trace:
             self._trace.flush()
+        spent = self.costs.total.plus(self._total_at_reset, -1)
         return {
             "requests": self._requests,
             "sectors_read": self._sectors_read,
             "sectors_written": self._sectors_written,
             "flushes": self._flushes,
             "seek_distance": self._head.distance,
-            "seek_time_us": round(self._head.distance * self._head.delay_us),
-            "seek_waited_us": self._head.waited_ns // 1000,
+            "seek_time_us": round(spent.seek_us),
+            "rotation_time_us": round(spent.rotation_us),
+            "transfer_time_us": round(spent.transfer_us),
+            "seek_waited_us": self._clock.waited_ns // 1000,
             "head": self._head.cylinder,
             "queued": len(self._queue),
         }
 
     def reset_stats(self) -> None:
         self._requests = self._sectors_read = self._sectors_written = self._flushes = 0
-        self._head.reset()
+        self._head.distance = 0
+        self._total_at_reset: Cost = self.costs.total
+        self._clock.reset()
 
     def close(self) -> None:
         """Put everything on the host's disk. The clients must have been dropped."""
@@ -109,44 +128,51 @@ class Drive:
         self._platter.close()
 
     def _work(self) -> None:
-        """Serve the queue until it is empty or the head has to travel."""
+        """Serve the queue until it is empty or there is time to wait."""
         self._busy = True
         for _ in range(_REQUESTS_PER_TURN):
             if not self._queue:
                 self._busy = False
                 return
-            head = self._head.cylinder
-            request = self._queue.take(head)
-            if distance := self._travel(request):
-                self._seek(request, head, distance)
+            self._head.cylinders = self.geometry.cylinders  # The disk may have grown.
+            request = self._queue.take(self._head.cylinder, self.geometry.cylinders - 1)
+            time_us = self._travel(request)
+            if time_us and self._clock.spend(time_us, partial(self._arrive, request)):
+                self._seeking_for = request
                 return
-            self._serve(request, head)
+            self._serve(request)
         asyncio.get_running_loop().call_soon(self._work)
 
-    def _seek(self, request: DiskRequest, head: int, distance: int) -> None:
-        def arrive() -> None:
-            if self._seeking_for:
-                self._seeking_for = None
-                self._serve(request, head)
-            elif self._trace:
-                self._trace.record(request, head)  # Its client has gone, but the head did travel.
-            self._work()
+    def _arrive(self, request: DiskRequest) -> None:
+        if self._seeking_for:
+            self._seeking_for = None
+            self._serve(request)
+        else:
+            self._record(request)  # Its client has gone, but the head did travel.
+        self._work()
 
-        self._seeking_for = request
-        self._head.wait(distance, arrive)
-
-    def _travel(self, request: DiskRequest) -> int:
+    def _travel(self, request: DiskRequest) -> float:
+        """Move the head as the request asks, and return the time that this takes."""
         if request.operation == "park":
-            self._head.cylinder = 0
+            self._head.park()
             return 0
         self._requests += 1
         if request.operation == "trim":
             return 0
-        return sum(self._head.cross(offset, length) for offset, length in request.ranges)
+        costs, via = [], request.via
+        for offset, length in request.ranges:
+            costs.append(self._head.visit(offset, length, via))
+            self.costs.add(offset, length, costs[-1])
+            via = ()
+        request.costs = costs
+        return sum(cost.time_us for cost in costs)
 
-    def _serve(self, request: DiskRequest, head: int) -> None:
+    def _record(self, request: DiskRequest) -> None:
         if self._trace:
-            self._trace.record(request, head)
+            self._trace.record(request, self._head.cylinder, self._clock.now_us())
+
+    def _serve(self, request: DiskRequest) -> None:
+        self._record(request)
         try:
             if self.faults:
                 self.faults.admit(request)

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from diskserver.drive.head import Cost
+
 Verb = Literal["read", "write", "zero", "provision", "trim", "flush", "park"]
 """`zero`, `provision` and `trim` all leave zeros. Only `provision` keeps the host's space, and only
 `trim` moves no head."""
@@ -28,4 +30,9 @@ class DiskRequest:
     """Whatever the sender needs to address its answer."""
     size_bytes: int
     """Memory that it holds until it is answered."""
-    arrived_ns: int = 0
+    arrived_us: float = 0
+    """On the drive's clock."""
+    via: Sequence[int] = ()
+    """The edges of the disk that the scheduler sends the head to on its way."""
+    costs: Sequence[Cost] = ()
+    """Of each range, once it has been served. A drive that is `instant` does not work them out."""

@@ -10,19 +10,36 @@ from itertools import islice, takewhile
 from typing import NamedTuple
 
 from diskserver.drive.request import BARRIERS, CHANGES, DiskRequest
+from protocol.disk import MAX_QUEUE
 
-WINDOW = 128
+WINDOW = MAX_QUEUE
 """A policy chooses among this many of the oldest requests."""
 MAX_PASSES = 128
 
-# A policy ranks a request by how far it lies above the head and by the way that the head last
-# moved, +1 or -1. The lowest rank goes first; of equal ranks, the oldest.
-POLICIES: dict[str, Callable[[int, int], tuple[bool, int]]] = {
-    "fcfs": lambda above, direction: (False, 0),
-    "sstf": lambda above, direction: (False, abs(above)),
-    "look": lambda above, direction: (above * direction < 0, abs(above)),
-    "c-look": lambda above, direction: (above < 0, above),
+
+class _Choice(NamedTuple):
+    """What a policy knows of one request."""
+
+    above: int
+    """How many cylinders above the head it lies. Negative if it lies below."""
+    direction: int
+    """The way that the head last moved: +1 or -1."""
+    access_us: float
+    """How soon its first sector could be under the head."""
+
+
+# A policy ranks the requests. The lowest rank goes first; of equal ranks, the oldest. SCAN and
+# C-SCAN choose as LOOK and C-LOOK do, and differ only in the way that they take: see `_edges`.
+POLICIES: dict[str, Callable[[_Choice], tuple[float, float]]] = {
+    "fcfs": lambda it: (0, 0),
+    "sstf": lambda it: (abs(it.above), it.access_us),
+    "look": lambda it: (it.above * it.direction < 0, abs(it.above)),
+    "c-look": lambda it: (it.above < 0, it.above),
+    "scan": lambda it: (it.above * it.direction < 0, abs(it.above)),
+    "c-scan": lambda it: (it.above < 0, it.above),
+    "satf": lambda it: (it.access_us, 0),
 }
+_BY_TIME = ("sstf", "satf")
 
 
 class _Entry(NamedTuple):
@@ -43,8 +60,13 @@ class _Entry(NamedTuple):
 
 
 class Scheduler:
-    def __init__(self, policy: str, cylinder_bytes: int) -> None:
-        self._rank = POLICIES[policy]
+    def __init__(
+        self, policy: str, cylinder_bytes: int, access_us: Callable[[int], float] | None = None
+    ) -> None:
+        """`access_us` says how soon the head could be at a byte. Without it, the platter does not
+        turn, and the nearest request is the soonest."""
+        self._policy = "sstf" if policy == "satf" and not access_us else policy
+        self._access_us = access_us if policy in _BY_TIME else None
         self._cylinder_bytes = cylinder_bytes
         self._queue: deque[_Entry] = deque()
         self._direction = 1
@@ -60,27 +82,49 @@ class Scheduler:
         cylinder = ranges[0][0] // self._cylinder_bytes
         self._queue.append(_Entry(request, cylinder, start, end, self._turn))
 
-    def take(self, head: int) -> DiskRequest:
+    def take(self, head: int, last_cylinder: int = 0) -> DiskRequest:
         """Remove and return the request to serve next, with the head at this cylinder."""
         index = self._choose(head)
         entry = self._queue[index]
         del self._queue[index]
         self._turn += 1
-        if entry.request.ranges and entry.cylinder != head:
-            self._direction = 1 if entry.cylinder > head else -1
-        return entry.request
+        request = entry.request
+        if request.ranges and request.operation != "trim" and entry.cylinder != head:
+            direction = 1 if entry.cylinder > head else -1
+            edges = self._edges(direction, last_cylinder)
+            request.via = [edge for edge in edges if edge not in (head, entry.cylinder)]
+            self._direction = direction
+        return request
 
     def drop(self, client: str) -> None:
         """Forget, unanswered, what a client that has gone left in the queue."""
         self._queue = deque(entry for entry in self._queue if entry.request.client != client)
 
+    def _edges(self, direction: int, last_cylinder: int) -> list[int]:
+        """Where the head has to go before it may serve a request that lies in this direction."""
+        if self._policy == "scan" and direction != self._direction:
+            return [last_cylinder if self._direction > 0 else 0]
+        if self._policy == "c-scan" and direction < 0:
+            return [last_cylinder, 0]
+        return []
+
+    def _rank(self, entry: _Entry, head: int) -> tuple[float, float]:
+        access_us = self._access_us(entry.request.ranges[0][0]) if self._access_us else 0
+        # To the nanosecond, so that rounding does not decide between equal times.
+        choice = _Choice(entry.cylinder - head, self._direction, round(access_us, 3))
+        return POLICIES[self._policy](choice)
+
     def _choose(self, head: int) -> int:
         oldest = self._queue[0]
-        if self._rank is POLICIES["fcfs"] or self._turn - oldest.turn >= MAX_PASSES:
+        if (
+            self._policy == "fcfs"
+            or len(self._queue) == 1
+            or self._turn - oldest.turn >= MAX_PASSES
+        ):
             return 0
         window = islice(self._queue, WINDOW)
         free = list(takewhile(lambda entry: entry.request.operation not in BARRIERS, window))
-        ranks = [self._rank(entry.cylinder - head, self._direction) for entry in free]
+        ranks = [self._rank(entry, head) for entry in free]
         best = ranks.index(min(ranks)) if ranks else 0
         for earlier in reversed(range(best)):
             if free[earlier].conflicts(free[best]):

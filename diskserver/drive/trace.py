@@ -4,8 +4,8 @@ import asyncio
 import contextlib
 import logging
 from pathlib import Path
-from time import monotonic_ns
 
+from diskserver.drive.head import Cost
 from diskserver.drive.request import DiskRequest
 from protocol.units import SECTOR_BYTES, Geometry
 
@@ -21,36 +21,34 @@ class Trace:
         self._file = path.open("w")
         self._sectors = geometry.sectors
         self._loop = asyncio.get_running_loop()
-        self._start_ns = monotonic_ns()
         self._lines: list[str] = []
         self._number = 0
 
-    def record(self, request: DiskRequest, head: int) -> None:
-        """Note a request that has just been served. It found the head at cylinder `head`."""
+    def record(self, request: DiskRequest, head: int, now_us: float) -> None:
+        """Note a request that has just been served. It left the head at cylinder `head`."""
         if not self._lines:
             self._loop.call_later(MAX_LAG_S, self.flush)
         self._number += 1
-        now_ns = monotonic_ns()
         opening = (
-            f'{{"time":{(now_ns - self._start_ns) / 1e9:.6f},"request":{self._number},'
-            f'"client":"{request.client}","operation":"{request.operation}",'
+            f'{{"time":{now_us / 1e6:.6f},"request":{self._number},'
+            f'"client":"{request.client}","operation":"{request.operation}"'
         )
-        closing = f',"wait":{(now_ns - request.arrived_ns) / 1e9:.6f}}}\n'
-        if not request.ranges:
-            cylinder = 0 if request.operation == "park" else head
-            place = f'"cylinder":{cylinder},"sector":0,"count":0,"distance":0'
-            self._lines.append(opening + place + closing)
-        for offset, length in request.ranges:
-            first, last = offset // SECTOR_BYTES, (offset + length - 1) // SECTOR_BYTES
-            cylinder, sector = divmod(first, self._sectors)
-            distance = 0
-            if request.operation != "trim":
-                distance = abs(cylinder - head) + last // self._sectors - cylinder
-                head = last // self._sectors
+        wait = f'"wait":{(now_us - request.arrived_us) / 1e6:.6f}'
+        via = f',"via":[{",".join(map(str, request.via))}]' if request.via else ""
+        places = [self._place(*each) for each in request.ranges] or [(head, 0, 0)]
+        costs = request.costs or [Cost()] * len(places)
+        for (cylinder, sector, count), cost in zip(places, costs, strict=True):
             self._lines.append(
-                f'{opening}"cylinder":{cylinder},"sector":{sector},'
-                f'"count":{last - first + 1},"distance":{distance}{closing}'
+                f'{opening},"cylinder":{cylinder},"sector":{sector},"count":{count},'
+                f'"distance":{cost.distance},{wait},"seek_time_us":{cost.seek_us:.3f},'
+                f'"rotation_time_us":{cost.rotation_us:.3f},'
+                f'"transfer_time_us":{cost.transfer_us:.3f}{via}}}\n'
             )
+            via = ""
+
+    def _place(self, offset: int, length: int) -> tuple[int, int, int]:
+        first, last = offset // SECTOR_BYTES, (offset + length - 1) // SECTOR_BYTES
+        return *divmod(first, self._sectors), last - first + 1
 
     def flush(self) -> None:
         lines, self._lines = self._lines, []

@@ -11,7 +11,7 @@ import os
 from collections.abc import Sequence
 
 from diskserver.drive.faults import Faults
-from diskserver.drive.request import Verb
+from diskserver.drive.request import DiskRequest, Verb
 from diskserver.service.connection import Connection, Session
 from protocol import VERSION, disk
 from protocol.errors import ProtocolError
@@ -120,6 +120,8 @@ class NativeSession(Session):
                 self._connection.submit(request_id, "flush")
             case disk.Park():
                 self._connection.submit(request_id, "park")
+            case disk.Queue(sectors):
+                self._queue(request_id, sectors)
             case disk.IsBlank():
                 self._connection.in_flight += 1
                 self._drive.is_blank().add_done_callback(lambda s: self._scanned(request_id, s))
@@ -144,6 +146,32 @@ class NativeSession(Session):
             self._check(first + length // SECTOR_BYTES - 1)
         ranges = [(first * SECTOR_BYTES, length) for first, length in lengths]
         self._connection.submit(request_id, operation, ranges, data, size_bytes)
+
+    def _queue(self, request_id: int, sectors: Sequence[int]) -> None:
+        if not 1 <= len(sectors) <= disk.MAX_QUEUE:
+            raise OSError(errno.EINVAL, f"a queue holds 1 to {disk.MAX_QUEUE} reads")
+        served: list[dict[str, object]] = []
+        failures: list[OSError] = []
+
+        def done(read: DiskRequest, outcome: Sequence[bytes] | OSError) -> None:
+            self._connection.in_flight -= 1
+            served.append(_as_served(read))
+            if isinstance(outcome, OSError):
+                failures.append(outcome)
+            if len(served) == len(sectors):
+                if failures:
+                    self.answer(request_id, failures[0])
+                else:
+                    self._reply(request_id, served)
+                self._connection.pump()
+
+        name = self._connection.name
+        reads = [
+            DiskRequest("read", [(sector * SECTOR_BYTES, SECTOR_BYTES)], (), name, done, sector, 0)
+            for sector in map(self._check, sectors)
+        ]
+        self._connection.in_flight += len(reads)
+        self._drive.submit_together(reads)
 
     def _check(self, sector: int) -> int:
         if sector >= (total := self._drive.geometry.total_sectors):
@@ -170,6 +198,8 @@ class NativeSession(Session):
                 if reset:
                     self._drive.reset_stats()
                 return self._drive.stats()
+            case disk.Costs(since):
+                return self._drive.costs.since(since)
             case disk.Attach():
                 host.attach(name)
                 keep_alive(self._connection.transport, bound_sends=True)
@@ -192,3 +222,15 @@ class NativeSession(Session):
             raise OSError(errno.EPERM, "faults are off: start the disk server with --faults")
         _log.info("%s asked for the fault %r", self._connection.name, request)
         return self._drive.faults
+
+
+def _as_served(read: DiskRequest) -> dict[str, object]:
+    (cost,) = read.costs
+    return {
+        "sector": read.tag,
+        "via": read.via,
+        "distance": cost.distance,
+        "seek_time_us": cost.seek_us,
+        "rotation_time_us": cost.rotation_us,
+        "transfer_time_us": cost.transfer_us,
+    }

@@ -17,13 +17,14 @@ from pathlib import Path
 
 from diskserver.dialects.text import LengthPrefixed, Lines
 from diskserver.drive.drive import Drive
+from diskserver.drive.head import Timing
 from diskserver.drive.trace import Trace
 from diskserver.service.connection import Connection, Session
 from diskserver.service.host import LOGIN_TIMEOUT_S, Host
 from diskserver.service.native import NativeSession
 from diskserver.service.nbd import NbdSession
 from diskserver.service.text import TextSession
-from platterfs_shared.image import geometry_path, open_image
+from platterfs_shared.image import DEFAULT_GEOMETRY, geometry_path, open_image
 from platterfs_shared.process.program import EXIT_FAILED
 from protocol.disk import PREAMBLE
 from protocol.errors import ProtocolError, error_message
@@ -38,7 +39,8 @@ _log = logging.getLogger(__name__)
 class Settings:
     image: Path
     geometry: Geometry | None
-    delay_us: float
+    timing: Timing
+    virtual_clock: bool
     host: str
     port: int
     nbd_port: int | None
@@ -62,10 +64,14 @@ async def serve(settings: Settings) -> int:
         _check_trace(settings)
         tls = server_tls(settings.tls_cert, settings.tls_key) if settings.tls_cert else None
         secret = read_secret(settings.secret_file, create=True) if settings.secret_file else None
+        if settings.geometry or not settings.image.exists():
+            settings.timing.check_fits(settings.geometry or DEFAULT_GEOMETRY)
         image = held.enter_context(open_image(settings.image, settings.geometry, create=True))
+        settings.timing.check_fits(image.geometry)
         drive = Drive(
             image,
-            delay_us=settings.delay_us,
+            timing=settings.timing,
+            virtual_clock=settings.virtual_clock,
             policy=settings.scheduler,
             trace=Trace(settings.trace, image.geometry) if settings.trace else None,
             faults=settings.faults,
@@ -74,8 +80,8 @@ async def serve(settings: Settings) -> int:
         addresses = [format_address(*listener.getsockname()[:2]) for listener in listeners]
         servers = await _listen(host, tls, *listeners)
         _log.info(
-            "serving %s: %s sectors, %g us a cylinder, %s",
-            *(image.path, image.geometry, settings.delay_us, settings.scheduler),
+            "serving %s: %s sectors, %s, %s",
+            *(image.path, image.geometry, settings.timing, settings.scheduler),
         )
         print("ready", " nbd ".join(addresses), flush=True)
         await stop.wait()

@@ -12,17 +12,17 @@ import uvloop
 from fsserver.devices.nbd import NbdDisk
 from fsserver.devices.reconnecting import OUTAGE_S, Connect, Reconnecting
 from fsserver.devices.remote import RemoteDisk
-from fsserver.format.block import BLOCK_BYTES
 from fsserver.service.listener import claim_socket, serving
 from fsserver.service.state import Service
 from fsserver.storage.store import DEFAULT_CACHE_BYTES, Settings
+from platterfs_shared import experiments
 from platterfs_shared.process import compilation, program
 from platterfs_shared.process.heap import tune_heap
 from protocol import VERSION
 from protocol.disk import DEFAULT_PORT
 from protocol.errors import error_message
 from protocol.security import client_tls, read_secret
-from protocol.units import parse_address, parse_nbd_url, parse_size
+from protocol.units import parse_address, parse_nbd_url
 
 _HOW_IT_RUNS = "compiled" if compilation.is_compiled() else "interpreted"
 
@@ -33,12 +33,6 @@ def _parse_mode(text: str) -> int:
     if not 3 <= len(text) <= 4 or text.strip("01234567") or int(text, 8) > 0o777:
         raise ValueError(f"{text!r} is not a mode: write three octal digits, as in 660")
     return int(text, 8)
-
-
-def _parse_cache_size(text: str) -> int:
-    if (size := parse_size(text)) < BLOCK_BYTES:
-        raise ValueError(f"{text!r} is less than one block: the least is 4K")
-    return size
 
 
 @click.command(context_settings=program.SETTINGS)
@@ -68,20 +62,7 @@ def _parse_cache_size(text: str) -> int:
 @click.option(
     "--tls-ca", type=click.Path(path_type=Path), help="Use TLS, and trust this certificate."
 )
-@click.option(
-    "--cache-size",
-    type=program.Parsed("size", _parse_cache_size),
-    help="Memory for the block cache.  [default: 64M]",
-)
-@click.option("--cache-blocks", type=click.IntRange(1), help="The cache's size in blocks instead.")
-@click.option("--write-through", is_flag=True, help="Write each change home before answering.")
-@click.option(
-    "--allocator",
-    type=click.Choice(["groups", "first-fit"]),
-    default="groups",
-    show_default=True,
-    help="Place files near their directory, or in the first free space.",
-)
+@experiments.with_options(experiments.FILE_SYSTEM_OPTIONS)
 @click.option(
     "--disk-timeout",
     type=click.FloatRange(0),
@@ -100,12 +81,11 @@ def command(
     cache_size: int | None,
     cache_blocks: int | None,
     write_through: bool,
-    allocator: str,
+    allocator: str | None,
     disk_timeout: float,
 ) -> int:
     """Serve the file system on a disk to clients on a Unix socket. A blank disk is formatted."""
-    if cache_size and cache_blocks:
-        raise click.UsageError("give --cache-size or --cache-blocks, not both")
+    experiments.check_together({"cache_size": cache_size, "cache_blocks": cache_blocks})
     try:
         connect = _connector(disk, secret_file, tls_ca)
     except ValueError as error:

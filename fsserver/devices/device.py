@@ -9,6 +9,7 @@ import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 from protocol.errors import error_message
 from protocol.units import Geometry
@@ -19,8 +20,20 @@ Extent = tuple[int, bytes]
 """A first sector, and whole sectors of data."""
 
 COUNTERS = ("requests", "sectors_read", "sectors_written", "flushes", "seek_distance", "head")
+TIMES = ("seek_time_us", "rotation_time_us", "transfer_time_us")
+"""More counters, which only a simulated drive has."""
 
 log = logging.getLogger(__name__)
+
+
+class Costs(NamedTuple):
+    """Where a simulated drive's time has gone. The three times are in the order of TIMES."""
+
+    visited: int = 0
+    """How many spans and extents its head has been to."""
+    total: Sequence[float] = (0, 0, 0)
+    visits: Sequence[tuple[int, int, float, float, float]] = ()
+    """The latest of them: each a first sector, a number of sectors, and the times."""
 
 
 class DiskGone(OSError):
@@ -83,6 +96,10 @@ class Device(ABC):
     async def close(self) -> None:
         """Let go of the disk. This does not flush."""
 
+    async def costs(self, since: int) -> Costs:
+        """With the visits that came after the first `since`."""
+        return Costs()
+
     async def watch(self, sectors: Sequence[int]) -> None:  # noqa: B027
         """Name the sectors that any other user of the volume would change, for after an outage."""
 
@@ -109,6 +126,9 @@ class Layered(Device):
 
     async def stats(self, *, reset: bool = False) -> dict[str, int]:
         return await self.inner.stats(reset=reset)
+
+    async def costs(self, since: int) -> Costs:
+        return await self.inner.costs(since)
 
     async def park(self) -> None:
         await self.inner.park()

@@ -10,7 +10,7 @@ import time
 from collections.abc import Awaitable, Callable, Sequence
 from typing import Self, TypeVar
 
-from fsserver.devices.device import Device, DiskGone, Extent, Layered, Span
+from fsserver.devices.device import Costs, Device, DiskGone, Extent, Layered, Span
 from protocol.errors import error_message
 from protocol.units import SECTOR_BYTES
 
@@ -73,6 +73,9 @@ class Reconnecting(Layered):
 
     async def stats(self, *, reset: bool = False) -> dict[str, int]:
         return await self._call(lambda device: device.stats(reset=reset))
+
+    async def costs(self, since: int) -> Costs:
+        return await self._call(lambda device: device.costs(since))
 
     async def park(self) -> None:
         await self._call(lambda device: device.park())

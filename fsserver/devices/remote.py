@@ -4,11 +4,12 @@ It never reconnects: once the link is lost or silent, every call raises a Connec
 """
 
 import asyncio
+import errno
 import ssl
 from collections.abc import Iterator, Sequence
 from typing import Any, Self
 
-from fsserver.devices.device import Device, Extent, Span
+from fsserver.devices.device import Costs, Device, Extent, Span
 from fsserver.devices.pipeline import gather_all
 from protocol import disk, disklink
 from protocol.schema import Request
@@ -84,6 +85,15 @@ class RemoteDisk(Device):
 
     async def stats(self, *, reset: bool = False) -> dict[str, int]:
         return dict(await self._call(disk.Stats(reset)))
+
+    async def costs(self, since: int) -> Costs:
+        try:
+            found = await self._call(disk.Costs(since))
+        except OSError as error:
+            if error.errno != errno.ENOSYS:
+                raise
+            return Costs()  # The disk server is of release 1.0.0.
+        return Costs(found["count"], found["total"], found["visits"])
 
     async def park(self) -> None:
         await self._call(disk.Park())

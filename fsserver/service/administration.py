@@ -2,6 +2,7 @@
 
 import errno
 
+from fsserver.devices.device import TIMES
 from fsserver.format.block import SECTORS_PER_BLOCK
 from fsserver.operations import access, usage
 from fsserver.service.peer import Peer
@@ -38,6 +39,7 @@ async def stats(service: Service, peer: Peer, request: fs.Stats) -> dict[str, in
         "sectors_written": disk["sectors_written"],
         "flushes": disk["flushes"],
         "seek_distance": disk["seek_distance"],
+        **{name: disk.get(name, 0) for name in TIMES},
     }
 
 

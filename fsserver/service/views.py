@@ -1,6 +1,7 @@
 """The requests that look inside the volume or maintain it, and who may make each."""
 
 import errno
+import sys
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -111,7 +112,8 @@ async def explain_begin(service: Service, peer: Peer, request: views.ExplainBegi
     store = service.volume.store
     await _commit(store)
     head = (await store.disk.device.stats())["head"]
-    peer.recording = Recording(store, head, lambda: peer in service.peers)
+    costs = await store.disk.device.costs(since=sys.maxsize)
+    peer.recording = Recording(store, head, lambda: peer in service.peers, costs)
 
 
 async def explain_end(service: Service, peer: Peer, request: views.ExplainEnd) -> ExplanationView:
@@ -121,6 +123,7 @@ async def explain_end(service: Service, peer: Peer, request: views.ExplainEnd) -
         if recording is None:
             raise OSError(errno.EINVAL, "no command is being explained")
         await _commit(service.volume.store)
+        await recording.learn_times()
         return recording.result(other_clients=len(service.peers) - 1)
     finally:
         if recording:

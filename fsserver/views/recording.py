@@ -3,11 +3,11 @@
 The totals count everything. The lists are bounded, and say whether they are complete.
 """
 
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable, Sequence
 from typing import Literal, TypeVar
 
-from fsserver.devices.device import Device, Extent, Layered, Span
+from fsserver.devices.device import Costs, Device, Extent, Layered, Span
 from fsserver.format.block import SECTORS_PER_BLOCK
 from fsserver.format.log import Commit
 from fsserver.storage.store import Store
@@ -22,6 +22,7 @@ from protocol.views.explanation import (
     Control,
     DiskRequest,
     ExplanationView,
+    Times,
     Transfer,
 )
 
@@ -30,17 +31,27 @@ _Total = Literal[
     "seek_distance",
 ]  # fmt: skip
 _Event = TypeVar("_Event")
+_NO_COSTS = Costs()
+
+
+def _times(parts: Iterable[float]) -> Times:
+    seek, rotation, transfer = map(round, parts)
+    return {"seek_time_us": seek, "rotation_time_us": rotation, "transfer_time_us": transfer}
 
 
 class Recording(Layered):
     """It puts itself between the store and its device, until `stop`."""
 
-    def __init__(self, store: Store, head: int, is_wanted: Callable[[], bool]) -> None:
-        """It stops by itself once `is_wanted` turns false."""
+    def __init__(
+        self, store: Store, head: int, is_wanted: Callable[[], bool], costs: Costs = _NO_COSTS
+    ) -> None:
+        """It stops by itself once `is_wanted` turns false. `costs` are the disk's so far."""
         super().__init__(store.disk.device)
         self.stopped = False
         self._store, self._is_wanted = store, is_wanted
         self._first_head = self._head = head
+        self._costs_before = costs
+        self._times = _times((0, 0, 0))
         self._totals: Counter[_Total] = Counter()
         self._blocks: dict[int, BlockUse] = {}
         self._requests: list[DiskRequest] = []
@@ -64,6 +75,31 @@ class Recording(Layered):
                 outer.inner = self.inner
             outer = outer.inner
 
+    async def learn_times(self) -> None:
+        """Ask the disk what each transfer cost. It may have served them in another order."""
+        before = self._costs_before
+        after = await self.inner.costs(since=before.visited)
+        if after.visited < before.visited:  # The disk server has been restarted.
+            return
+        self._times = _times(
+            now - then for now, then in zip(after.total, before.total, strict=True)
+        )
+        visits: defaultdict[int, deque[tuple[int, Sequence[float]]]] = defaultdict(deque)
+        for first, count, *times in after.visits:
+            visits[first].append((count, times))
+        for request in self._requests:
+            if request["operation"] == "read" or request["operation"] == "write":
+                at = request["cylinder"] * self.geometry.sectors + request["sector"]
+                end, pieces = at + request["sectors"], []
+                while at < end and visits[at]:  # A long transfer goes to the disk in pieces.
+                    count, piece = visits[at].popleft()
+                    pieces.append(piece)
+                    at += count
+                spent = _times(sum(piece[part] for piece in pieces) for part in range(3))
+                request["seek_time_us"] = spent["seek_time_us"]
+                request["rotation_time_us"] = spent["rotation_time_us"]
+                request["transfer_time_us"] = spent["transfer_time_us"]
+
     def result(self, other_clients: int) -> ExplanationView:
         for request in self._requests:
             if request["operation"] == "read" or request["operation"] == "write":
@@ -76,6 +112,7 @@ class Recording(Layered):
             "sectors_written": self._totals["sectors_written"],
             "flushes": self._totals["flushes"],
             "seek_distance": self._totals["seek_distance"],
+            **self._times,
             "blocks": self._block_runs(),
             "disk": self._requests,
             "commits": self._commits,
@@ -120,6 +157,7 @@ class Recording(Layered):
             "sector": sector,
             "sectors": count,
             "distance": distance,
+            **_times((0, 0, 0)),
             "kinds": [],  # Known only at the end, once every transaction has been seen.
         }
         self._append(self._requests, request)

@@ -20,7 +20,15 @@ class BlockRun(BlockUse, Place):
     blocks: int
 
 
-class Transfer(Place):
+class Times(TypedDict):
+    """By the disk server's model. They are 0 if it has none."""
+
+    seek_time_us: int
+    rotation_time_us: int
+    transfer_time_us: int
+
+
+class Transfer(Place, Times):
     """A disk request that moves data."""
 
     operation: Literal["read", "write"]
@@ -47,7 +55,7 @@ class CommitView(Place):
     """How many blocks it holds new contents for."""
 
 
-class ExplanationView(TypedDict):
+class ExplanationView(Times):
     transactions: int
     cache_hits: int
     cache_misses: int

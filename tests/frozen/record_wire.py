@@ -62,6 +62,8 @@ def disk_msgpack(ask):
     ask("stats", True)
     ask("flush")
     ask("cut_power", 1)
+    ask("queue", [800, 17])
+    ask("costs", 1 << 62)
 
 
 def fs_names(ask):

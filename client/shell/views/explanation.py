@@ -2,7 +2,7 @@
 
 from platterfs_shared.display.styles import Cell, Styler, count, size, span
 from protocol.views import KINDS
-from protocol.views.explanation import BlockRun, DiskRequest, ExplanationView
+from protocol.views.explanation import BlockRun, DiskRequest, ExplanationView, Times
 
 _ROWS_AT_EACH_END = 12
 _READS = {"hit": ("cache hit", "good"), "miss": ("cache miss", "bad"), None: ("", "")}
@@ -10,11 +10,15 @@ _READS = {"hit": ("cache hit", "good"), "miss": ("cache miss", "bad"), None: (""
 
 def show_explanation(view: ExplanationView, styler: Styler) -> str:
     lines = ["", styler(f"Blocks, in {count(view['transactions'], 'transaction')}", "strong")]
-    titles = ("what", "blocks", ">cylinder", ">sector", "read", "written")
+    titles: tuple[str, ...] = ("what", "blocks", ">cylinder", ">sector", "read", "written")
     lines += _abridged(titles, [_block_row(run) for run in view["blocks"]], styler)
     lines += ["", styler("The disk's work, in order", "strong")]
     titles = ("request", ">cylinder", ">sector", ">sectors", ">travel", "what")
     lines += _abridged(titles, [_request_row(request) for request in view["disk"]], styler)
+    if any(_times_us(view)):
+        lines += ["", styler("The time that it took, in milliseconds", "strong")]
+        titles = ("request", ">cylinder", ">sector", ">seek", ">rotation", ">transfer", ">total")
+        lines += _abridged(titles, _time_rows(view), styler)
     lines += [
         "",
         *styler.table(("", ""), [[(name, "faint"), text] for name, text in _summary(view)]),
@@ -53,6 +57,28 @@ def _request_row(request: DiskRequest) -> list[Cell]:
     content = (names, kinds[0] if len(kinds) == 1 else "") if kinds else (otherwise, "faint")
     figures = [request["cylinder"], request["sector"], request["sectors"], request["distance"]]
     return [operation, *figures, content]
+
+
+def _times_us(times: Times) -> list[int]:
+    """A server of release 1.0.0 sends none."""
+    return [
+        times.get("seek_time_us", 0),
+        times.get("rotation_time_us", 0),
+        times.get("transfer_time_us", 0),
+    ]
+
+
+def _time_rows(view: ExplanationView) -> list[list[Cell]]:
+    def figures(times: Times) -> list[str]:
+        parts = _times_us(times)
+        return [f"{time_us / 1000:.3f}" for time_us in (*parts, sum(parts))]
+
+    rows: list[list[Cell]] = [
+        [request["operation"], request["cylinder"], request["sector"], *figures(request)]
+        for request in view["disk"]
+        if request["operation"] == "read" or request["operation"] == "write"
+    ]
+    return [*rows, [("total", "strong"), "", "", *figures(view)]]
 
 
 def _summary(view: ExplanationView) -> list[tuple[str, str]]:

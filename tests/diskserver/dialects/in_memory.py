@@ -5,6 +5,7 @@ import os
 import socket
 
 from diskserver.drive.drive import Drive
+from diskserver.drive.head import Timing
 from diskserver.service.connection import Connection
 from diskserver.service.host import Host
 from diskserver.service.server import disk_connection, nbd_connection
@@ -50,7 +51,7 @@ async def _converse(chunks, nbd, secret, delay_us):
     asyncio.get_running_loop().set_exception_handler(lambda _, context: bugs.append(context))
     with Image("memory", os.memfd_create("disk"), GEOMETRY) as image, socket.socket() as unused:
         os.ftruncate(image.fd, GEOMETRY.size_bytes)
-        drive = Drive(image, delay_us=delay_us, faults=bool(delay_us))
+        drive = Drive(image, timing=Timing(delay_us), faults=bool(delay_us))
         connection = (nbd_connection if nbd else disk_connection)(Host(drive, secret, b""))
         transport = _Buffer(connection, unused)
         connection.connection_made(transport)
