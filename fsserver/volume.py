@@ -10,7 +10,9 @@ from typing import Any, Self
 from fsserver.devices.device import passing_over_damage
 from fsserver.format.block import SECTORS_PER_BLOCK
 from fsserver.format.superblock import State, Superblock
+from fsserver.jobs import rollback, snapshot_list
 from fsserver.jobs.orphans import begin_freeing, free_listed_orphans
+from fsserver.jobs.reclaim import begin_reclaiming
 from fsserver.operations.session import Identity, Session
 from fsserver.operations.table import naming, perform
 from fsserver.storage.disk import Disk
@@ -19,6 +21,8 @@ from fsserver.storage.label import Label, format_disk
 from fsserver.storage.stalls import Stall
 from fsserver.storage.store import Settings, Store
 from fsserver.storage.transaction import Transaction
+from fsserver.structures.preservation import preserve
+from protocol.errors import error_message
 from protocol.schema import Request
 
 ONLY_TRACES = (
@@ -41,6 +45,7 @@ class Pending:
 class Volume:
     def __init__(self, store: Store) -> None:
         self.store = store
+        store.finishers.append(preserve)
         self.root: Identity = (store.superblock.root_inode, 0)
 
     @classmethod
@@ -53,7 +58,7 @@ class Volume:
 
     @classmethod
     async def open(cls, disk: Disk, label: Label, settings: Settings) -> Self:
-        """Finish whatever a crash cut short: a format, the log, the freeing of orphans."""
+        """Finish whatever a crash cut short: a format, the log, a rollback, freeing space."""
         superblock = label.superblock
         if superblock.state == State.FORMATTING:
             log.info("finishing an interrupted format")
@@ -67,7 +72,12 @@ class Volume:
             with passing_over_damage():
                 await disk.write_span(number, superblock.encode())
         volume = await cls._start(disk, superblock, settings)
-        await free_listed_orphans(volume.store)
+        store = volume.store
+        await snapshot_list.load(store)
+        if store.snapshots.root.rollback_id:
+            await _finish_rollback(store)
+        await free_listed_orphans(store)
+        begin_reclaiming(store)
         return volume
 
     @classmethod
@@ -130,6 +140,20 @@ class Volume:
         if writes_through and not self.store.committer.failure:
             await self.store.committer.checkpoint()
         return result
+
+
+async def _finish_rollback(store: Store) -> None:
+    """Until it is finished the tree is a mixture of two times, which nobody may see."""
+    log.info("finishing a rollback")
+    try:
+        if store.snapshots.damage:
+            raise store.snapshots.damage
+        await rollback.finish(store)
+    except OSError as error:
+        store.committer.stop("a rollback could not be finished")
+        advice = "if it stays so, run platterfs-fsck --repair"
+        cause = f"cannot finish a rollback: {error_message(error)}; {advice}"
+        raise OSError(error.errno, cause) from None
 
 
 def _with_transaction(operation: Operation, txn: Transaction) -> tuple[Any, Transaction]:

@@ -3,6 +3,8 @@
 A node stores its 8-byte values first and then its names, each ended by a NUL. In a leaf a value
 is an inode and its type. Above the leaves it is a block, which holds the names from this entry's
 up to the next entry's; the first name there is empty.
+
+Other indexes are trees of the same nodes, under a kind of their own.
 """
 
 import struct
@@ -34,9 +36,7 @@ def entry_type(value: int) -> int:
     return (value & ~_INODE_MASK) >> _TYPE_SHIFT
 
 
-class DirectoryNode(Block):
-    KIND: ClassVar[bytes] = b"DIRN"
-
+class TreeNode(Block):
     def __init__(
         self, height: int, names: list[bytes], values: list[int], packed_bytes: int
     ) -> None:
@@ -87,3 +87,7 @@ class DirectoryNode(Block):
         if self.height and self.names and self.names[0]:
             self.packed_bytes -= len(self.names[0])
             self.names[0] = b""
+
+
+class DirectoryNode(TreeNode):
+    KIND: ClassVar[bytes] = b"DIRN"

@@ -22,6 +22,17 @@ TAG_ORPHAN = 0x20
 TAG_ROOM = 0x1F
 """The longest run of free slices in a sliced block; 1 if an inode block has a free slot."""
 
+TAG_KEPT = 1
+"""The file tree has freed the block, and a snapshot still uses it."""
+TAG_COPY = 2
+"""An older version of another block, which a snapshot uses."""
+TAG_SNAPSHOT_ROOT = 3
+TAG_SNAPSHOT_NODE = 4
+TAG_QUOTA = 5
+OUTSIDE_TAGS = range(1, 16)
+"""These mark the blocks that are in use, but are no part of the file tree or of its snapshots."""
+_IS_OUTSIDE = bytes(tag in OUTSIDE_TAGS for tag in range(256))
+
 GROUP_HAS_BITMAP = 1
 """Until this is set the group is empty, and its bitmap block has never been written."""
 GROUP_INODE_ROOM = 2
@@ -41,6 +52,9 @@ TABLE = Layout(
     used_slices="q",
 )
 TABLE_ENTRY = Layout(free_blocks="H", slice_room="B", flags="B")
+TABLE_ROOTS = Layout(snapshot_root="I", quota_root="I")
+"""After the entries. The first ROOT_ZONES tables each say where these are, or 0."""
+ROOT_ZONES = 2
 COUNTS = [field.name for field in TABLE.fields[2:]]
 
 
@@ -70,6 +84,18 @@ class Bitmap(Block):
     def copy(self) -> Self:
         return type(self)(self.used.copy(), self.tags.copy())
 
+    def tree_blocks(self) -> bitarray:
+        """The fixed blocks, and those that the file tree uses."""
+        return self.used & ~self._where(_IS_OUTSIDE)
+
+    def tagged(self, tag: int) -> bitarray:
+        return self._where(bytes(tag) + b"\1" + bytes(255 - tag))
+
+    def _where(self, is_wanted: bytes) -> bitarray:
+        bits = bitarray(endian="little")
+        bits.pack(self.tags.translate(is_wanted))
+        return bits
+
 
 class GroupTable(Block):
     """The counts cover the inodes and sliced blocks that lie in this zone."""
@@ -80,6 +106,7 @@ class GroupTable(Block):
         self, free_blocks: "array[int]", slice_room: bytearray, flags: bytearray, total_free: int,
         next_generation: int, inodes: int = 0, files: int = 0, small_files: int = 0,
         file_bytes: int = 0, file_blocks: int = 0, sliced_blocks: int = 0, used_slices: int = 0,
+        snapshot_root: int = 0, quota_root: int = 0,
     ) -> None:  # fmt: skip
         self.free_blocks = free_blocks
         self.slice_room = slice_room
@@ -91,6 +118,7 @@ class GroupTable(Block):
         self.inodes, self.files, self.small_files = inodes, files, small_files
         self.file_bytes, self.file_blocks = file_bytes, file_blocks
         self.sliced_blocks, self.used_slices = sliced_blocks, used_slices
+        self.snapshot_root, self.quota_root = snapshot_root, quota_root
 
     @classmethod
     def empty(cls, free_blocks: list[int], next_generation: int) -> Self:
@@ -104,12 +132,16 @@ class GroupTable(Block):
             raise ValueError("impossible number of groups")
         entries = body[TABLE.size : TABLE.size + groups * TABLE_ENTRY.size]
         free, room, flags = zip(*TABLE_ENTRY.iter_unpack(entries), strict=True)
+        counts += TABLE_ROOTS.unpack_from(body, TABLE.size + len(entries))
         return cls(array("H", free), bytearray(room), bytearray(flags), sum(free), *counts)
 
+    def counts(self) -> list[int]:
+        return [getattr(self, name) for name in COUNTS]
+
     def pack(self) -> bytes:
-        counts = (getattr(self, name) for name in COUNTS)
+        head = TABLE.pack(len(self.flags), self.next_generation, *self.counts())
         entries = map(TABLE_ENTRY.pack, self.free_blocks, self.slice_room, self.flags)
-        return TABLE.pack(len(self.flags), self.next_generation, *counts) + b"".join(entries)
+        return head + b"".join(entries) + TABLE_ROOTS.pack(self.snapshot_root, self.quota_root)
 
     def copy(self) -> Self:
         return type(self)(
@@ -125,4 +157,6 @@ class GroupTable(Block):
             self.file_blocks,
             self.sliced_blocks,
             self.used_slices,
+            self.snapshot_root,
+            self.quota_root,
         )

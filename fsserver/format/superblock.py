@@ -29,7 +29,8 @@ from protocol.units import MAX_DISK_BYTES, SECTOR_BYTES, Geometry
 FORMAT_VERSION = 1
 MIN_DISK_BYTES = 256 << 10
 GUARD_BLOCK = 1
-KNOWN_FEATURES: tuple[bytes, ...] = ()
+SNAPSHOTS_FEATURE = b"snapshots"
+KNOWN_FEATURES: tuple[bytes, ...] = (SNAPSHOTS_FEATURE,)
 """The names in `incompatible` that this release understands."""
 _MAX_FEATURES_BYTES = 128
 

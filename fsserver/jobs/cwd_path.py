@@ -3,12 +3,13 @@
 import errno
 
 from fsserver.format.directory import entry_inode
-from fsserver.operations import paths
+from fsserver.operations import past, paths
 from fsserver.operations.session import Identity, Session
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import directories, inodes
+from fsserver.structures import directories
 from protocol import fs
+from protocol.snapshots import DIRECTORY, ID_SHIFT, INODE_MASK
 
 _MAX_ATTEMPTS = 8
 
@@ -29,33 +30,43 @@ async def find_path(store: Store, session: Session) -> bytes:
 
 
 def _leads_to_cwd(txn: Transaction, session: Session) -> bool:
-    wanted = paths.working_directory(txn, session)
+    directory = paths.working_directory(txn, session)
+    wanted = past.address_of(txn, directory)
+    is_in_the_past = wanted > INODE_MASK or wanted == past.LIST_NUMBER
     here = paths.root(txn)
     for name in filter(None, session.cwd_path.split(b"/")):
         child = paths.child_of(txn, here, name)
+        if past.names_the_list(txn, here, name) and is_in_the_past:
+            child = past.the_list(txn)
         if child is None or not child.is_directory:
             return False
         here = child
-    return here.number == wanted.number
+    return past.address_of(txn, here) == wanted
 
 
 async def _name_in_parent(store: Store, child: Identity) -> tuple[bytes, Identity | None]:
     """The parent is None if the child moved or went while it was being looked for."""
+    root = store.superblock.root_inode
+    if child[0] == past.LIST_NUMBER:
+        return DIRECTORY, (root, 0)
+    if child[0] & INODE_MASK == root:
+        snapshot = store.snapshots.by_id.get(child[0] >> ID_SHIFT)
+        return (snapshot.name, (past.LIST_NUMBER, 0)) if snapshot else (b"", None)
     after = b""
 
     def next_page(txn: Transaction) -> tuple[list[tuple[bytes, int]], Identity | None]:
-        inode = inodes.find(txn, *child)
+        inode = paths.find(txn, *child)
         if inode is None or not inode.links:
             return [], None
         parent = paths.parent_of(txn, inode)
         page = directories.page(txn, parent, after, fs.MAX_PAGE_ENTRIES)
-        return page, (parent.number, parent.generation)
+        return page, (past.address_of(txn, parent), parent.generation)
 
     while True:
         page, parent = await store.run(next_page)
         if not page:
             return b"", None
         for name, value in page:
-            if entry_inode(value) == child[0]:
+            if entry_inode(value) == child[0] & INODE_MASK:
                 return name, parent
         after = page[-1][0]

@@ -17,7 +17,7 @@ from fsserver.operations.session import Identity
 from fsserver.storage.stalls import NoSpace
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import allocator, blocks, counts, filemap, groups, inodes
+from fsserver.structures import allocator, blocks, counts, filemap, groups, inodes, preservation
 
 CHUNK_BLOCKS = 256
 CHUNK_BYTES = CHUNK_BLOCKS * BLOCK_BYTES
@@ -63,7 +63,7 @@ def rewrite(
         return None, 0
     start, chunk = _chunk_at(txn, inode.map, offset, about_blocks)
     end = start + sum(run.length for run in chunk)
-    if not chunk[0].block:
+    if not chunk[0].block or any(_is_shared(txn, run) for run in chunk):
         return end, 0
     before, after = _run_at(txn, inode.map, start - 1), _run_at(txn, inode.map, end)
     count = blocks_for(end - start)
@@ -86,6 +86,11 @@ def rewrite(
         raise NoSpace("the chunk spans too many nodes of the map")
     counts.count_contents(txn, inode, counts.IN)
     return end, count
+
+
+def _is_shared(txn: Transaction, run: Run) -> bool:
+    """A snapshot would keep the old blocks, so moving them would take the space twice."""
+    return bool(preservation.shared_among(txn, range(run.block, _end_of(run))))
 
 
 def _chunk_at(txn: Transaction, root: MapNode, offset: int, count: int) -> tuple[int, list[Run]]:

@@ -17,7 +17,7 @@ from fsserver.jobs.sweep import step, sweep, written_groups
 from fsserver.operations.session import Identity
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import groups, inodes, slices
+from fsserver.structures import groups, inodes, preservation, slices
 
 WINDOW_BLOCKS = 2048
 """Blocks that are planned together. It bounds the memory, and how far a file can move."""
@@ -108,6 +108,8 @@ def carry_out(move: Move, txn: Transaction) -> bool:
     if inode is None or inode.start != move.file.start:
         return False
     source, first = divmod(inode.start, SLICES_PER_BLOCK)
+    if _is_shared(txn, source) or _is_shared(txn, move.target):
+        return False
     count = slices_for(inode.size)
     group, index = divmod(move.target, txn.superblock.group_blocks)
     tag = groups.read_bitmap(txn, group).tags[index]
@@ -121,13 +123,19 @@ def carry_out(move: Move, txn: Transaction) -> bool:
     return source != move.target
 
 
+def _is_shared(txn: Transaction, number: int) -> bool:
+    """A snapshot would keep the block as it is, so packing it would only take more space."""
+    return bool(preservation.shared_among(txn, range(number, number + 1)))
+
+
 def _sliced_blocks(group: int, txn: Transaction) -> tuple[int, list[int]]:
-    """How many of the group's sliced blocks are full, and the others."""
+    """How many of the group's sliced blocks are full or in a snapshot, and the others."""
     numbers, tags = (
         groups.tagged_blocks(txn, group, TAG_SLICED),
         groups.read_bitmap(txn, group).tags,
     )
     roomy = [number for number in numbers if tags[number % txn.superblock.group_blocks] & TAG_ROOM]
+    roomy = [number for number in roomy if not _is_shared(txn, number)]
     return len(numbers) - len(roomy), roomy
 
 

@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 from fsserver.devices.device import passing_over_damage
+from fsserver.storage.stalls import NoSpace
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import inodes, orphans
@@ -61,6 +62,8 @@ async def _free_in_steps(store: Store, numbers: list[int], may_answer: asyncio.E
             number = numbers.pop()
             try:
                 numbers += await store.run(partial(_free_step, number))
+            except NoSpace:
+                freeing.postponed.append(number)
             except OSError as error:
                 if store.committer.awaits_host:
                     later = partial(free_in_background, store, [*numbers, number])
@@ -83,5 +86,6 @@ async def _free_in_steps(store: Store, numbers: list[int], may_answer: asyncio.E
 
 def _free_step(number: int, txn: Transaction) -> list[int]:
     """Returns the orphans that are left."""
+    txn.is_freeing = True
     gone = orphans.free_step(txn, inodes.load(txn, number))
     return txn.orphans if gone else [*txn.orphans, number]

@@ -5,7 +5,7 @@ import stat
 from typing import Any
 
 from fsserver.format.inode import Inode
-from fsserver.operations import access, paths, pins
+from fsserver.operations import access, past, paths, pins
 from fsserver.operations.session import Session
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import contents, inodes
@@ -15,9 +15,10 @@ _FILE_LEVELS = (0o000, 0o044, 0o066)
 _DIRECTORY_LEVELS = (0o000, 0o055, 0o077 | stat.S_ISVTX)
 
 
-def describe(session: Session, inode: Inode) -> fs.Stat:
+def describe(txn: Transaction, session: Session, inode: Inode) -> fs.Stat:
+    address = past.address_of(txn, inode)
     return fs.Stat(
-        inode.number,
+        address,
         inode.generation,
         inode.mode,
         inode.links,
@@ -30,7 +31,7 @@ def describe(session: Session, inode: Inode) -> fs.Stat:
         inode.mtime_ns,
         inode.ctime_ns,
         inode.birthtime_ns,
-        session.node_of(inode),
+        session.node_of(address, inode.generation),
     )
 
 
@@ -54,8 +55,8 @@ def modify(
 
 
 def lookup(txn: Transaction, session: Session, request: fs.Lookup) -> fs.Stat:
-    inode = paths.resolve(txn, session, request.path, request.at, follow=request.follow)
-    return describe(session, inode)
+    inode = paths.browse(txn, session, request.path, request.at, follow=request.follow)
+    return describe(txn, session, inode)
 
 
 def set_attributes(txn: Transaction, session: Session, request: fs.Setattr) -> fs.Stat:
@@ -71,7 +72,7 @@ def set_attributes(txn: Transaction, session: Session, request: fs.Setattr) -> f
         inode = _set_mode(txn, session, inode, request.mode)
     if request.atime_ns is not None or request.mtime_ns is not None:
         inode = _set_times(txn, session, inode, request)
-    return describe(session, inode)
+    return describe(txn, session, inode)
 
 
 def set_level(txn: Transaction, session: Session, request: fs.SetLevel) -> None:

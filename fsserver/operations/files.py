@@ -4,7 +4,7 @@ import errno
 import stat
 
 from fsserver.format.inode import Inode
-from fsserver.operations import access, entries, names, paths, pins
+from fsserver.operations import access, entries, names, past, paths, pins
 from fsserver.operations.attributes import describe, modify, require_regular
 from fsserver.operations.readahead import read_ahead
 from fsserver.operations.session import Handle, Pin, Session
@@ -17,38 +17,55 @@ _READ, _WRITE, _CREATE, _EXCLUSIVE, _TRUNCATE = map(int, fs.OpenFlag)  # An enum
 
 
 def open_file(txn: Transaction, session: Session, request: fs.Open) -> tuple[int, fs.Stat]:
-    flags, handle = request.flags, session.next_handle()
-    wanted = _access_for(flags)
-    exclusive = flags & _CREATE and flags & _EXCLUSIVE
-    place = paths.locate(txn, session, request.path, request.at, follow=not exclusive)
-    if exclusive or (flags & _CREATE and not place.inode):
-        inode = names.create_at(txn, session, place, stat.S_IFREG | request.mode, request.owner)
+    handle, wanted = session.next_handle(), _access_for(request.flags)
+    if request.flags & ~_READ:
+        inode = _open_to_change(txn, session, request)
     else:
-        inode = place.existing()
-        if not inode.is_directory or flags & ~_READ:
+        inode = paths.browse(txn, session, request.path, request.at)
+        if not inode.is_directory:
             require_regular(inode)
         if wanted:
             access.require(session, inode, wanted)
-        if flags & _TRUNCATE:
-            access.require(session, inode, access.WRITE)
-            inode = modify(txn, session, inode)
-            contents.truncate(txn, inode, 0)
-    txn.on_success.append(lambda: session.open(Handle(inode.number, wanted)))
-    return handle, describe(session, inode)
+            past.require(txn, session, inode, wanted)
+    opened = Handle(past.address_of(txn, inode), wanted)
+    txn.on_success.append(lambda: session.open(opened))
+    return handle, describe(txn, session, inode)
+
+
+def _open_to_change(txn: Transaction, session: Session, request: fs.Open) -> Inode:
+    flags = request.flags
+    exclusive = flags & _CREATE and flags & _EXCLUSIVE
+    place = paths.locate(txn, session, request.path, request.at, follow=not exclusive)
+    if exclusive or (flags & _CREATE and not place.inode):
+        return names.create_at(txn, session, place, stat.S_IFREG | request.mode, request.owner)
+    inode = place.existing()
+    require_regular(inode)
+    if wanted := _access_for(flags):
+        access.require(session, inode, wanted)
+    if flags & _TRUNCATE:
+        access.require(session, inode, access.WRITE)
+        inode = modify(txn, session, inode)
+        contents.truncate(txn, inode, 0)
+    return inode
 
 
 def pin(txn: Transaction, session: Session, request: fs.Pin) -> tuple[int, fs.Stat]:
     handle, wanted = session.next_handle(), _access_for(request.flags)
-    inode = paths.resolve(txn, session, request.path, request.at)
+    if wanted & access.WRITE:
+        inode = paths.resolve(txn, session, request.path, request.at)
+    else:
+        inode = paths.browse(txn, session, request.path, request.at)
     if not inode.is_directory or wanted & access.WRITE:
         require_regular(inode)
     paths.require_access(session, inode, request.path, request.at, wanted)
+    past.require(txn, session, inode, wanted)
     start = inode.size if request.offset is None else request.offset
     end = pins.NO_END if request.size is None else start + request.size
     if wanted == access.READ and not inode.is_directory:
         end = min(end, inode.size)
-    txn.on_success.append(lambda: session.open(Handle(inode.number, wanted, pin=Pin(start, end))))
-    return handle, describe(session, inode)
+    opened = Handle(past.address_of(txn, inode), wanted, pin=Pin(start, end))
+    txn.on_success.append(lambda: session.open(opened))
+    return handle, describe(txn, session, inode)
 
 
 def stage(txn: Transaction, session: Session, request: fs.Stage) -> int:
@@ -66,6 +83,8 @@ def stage(txn: Transaction, session: Session, request: fs.Stage) -> int:
 
 
 def close(txn: Transaction, session: Session, request: fs.Close) -> None:
+    if session.is_stale(request.handle):
+        return
     session.handle(request.handle)
     txn.on_success.append(lambda: txn.orphans.extend(session.close(request.handle)))
 
@@ -167,8 +186,8 @@ def _readable(
     txn: Transaction, session: Session, request: fs.Read | fs.Extents
 ) -> tuple[Inode, int]:
     """The file, and where it ends for this reader."""
-    inode = paths.resolve(txn, session, request.path, request.at)
-    paths.require_access(session, inode, request.path, request.at, access.READ)
+    inode = paths.browse(txn, session, request.path, request.at)
+    paths.require_readable(txn, session, inode, request.path, request.at)
     require_regular(inode)
     own = pins.pin_of(session, request.path, request.at)
     return inode, min(inode.size, own.end) if own else inode.size

@@ -7,31 +7,62 @@ from contextlib import suppress
 from fsserver.format.directory import entry_inode, entry_type
 from fsserver.format.errors import Damaged
 from fsserver.format.inode import FILE_TYPES, Inode
-from fsserver.operations import access, entries, paths, pins
+from fsserver.operations import access, entries, past, paths, pins
 from fsserver.operations.attributes import describe
 from fsserver.operations.paths import Place
 from fsserver.operations.session import Session
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import contents, directories, inodes
 from protocol import fs
+from protocol.snapshots import ID_SHIFT
+
+_SNAPSHOTS_PER_PAGE = 64
 
 Entry = tuple[bytes, int, int, fs.Stat | None]
 
 
 def list_page(txn: Transaction, session: Session, request: fs.List) -> tuple[list[Entry], bool]:
-    directory = paths.resolve(txn, session, request.path, request.at)
+    directory = paths.browse(txn, session, request.path, request.at)
     if not directory.is_directory:
         raise paths.not_a_directory()
-    paths.require_access(session, directory, request.path, request.at, access.READ)
+    paths.require_readable(txn, session, directory, request.path, request.at)
+    if directory.number == past.LIST_NUMBER:
+        return _list_snapshots(txn, session, request)
     found = directories.page(txn, directory, request.after, request.limit + 1)
     page = [(name, entry_inode(value), entry_type(value)) for name, value in found[: request.limit]]
     stats: dict[int, fs.Stat] = {}
-    if request.stat and access.allows(session, directory, access.ENTER):
+    if request.stat and _may_enter(txn, session, directory):
         inodes.need(txn, [number for _, number, _ in page])
         for _, number, _ in page:
             with suppress(Damaged):  # Its neighbours can still be listed.
-                stats[number] = describe(session, inodes.load(txn, number))
-    return [(*entry, stats.get(entry[1])) for entry in page], len(found) > request.limit
+                stats[number] = describe(txn, session, inodes.load(txn, number))
+    above = txn.snapshot << ID_SHIFT
+    listed = [(name, above | number, kind, stats.get(number)) for name, number, kind in page]
+    return listed, len(found) > request.limit
+
+
+def _may_enter(txn: Transaction, session: Session, directory: Inode) -> bool:
+    with suppress(PermissionError):
+        past.require(txn, session, directory, access.ENTER)
+        return access.allows(session, directory, access.ENTER)
+    return False
+
+
+def _list_snapshots(
+    txn: Transaction, session: Session, request: fs.List
+) -> tuple[list[Entry], bool]:
+    """Each root may be a read from the disk, so a page with Stats is a short one."""
+    names = sorted([name for name in txn.snapshots.by_name if name > request.after])
+    limit = min(request.limit, _SNAPSHOTS_PER_PAGE) if request.stat else request.limit
+    listed: list[Entry] = []
+    for name in names[:limit]:
+        address = txn.snapshots.by_name[name].id << ID_SHIFT | txn.superblock.root_inode
+        found = None
+        with suppress(Damaged):
+            if request.stat and (root := past.root_of(txn, name)):
+                found = describe(txn, session, root)
+        listed.append((name, address, stat.S_IFDIR, found))
+    return listed, len(names) > limit
 
 
 def create(txn: Transaction, session: Session, request: fs.Create) -> fs.Stat:
@@ -50,7 +81,7 @@ def create(txn: Transaction, session: Session, request: fs.Create) -> fs.Stat:
     elif kind in (stat.S_IFCHR, stat.S_IFBLK):
         access.require_superuser(session, "make a device node")
         inode.parent_or_device = request.device
-    return describe(session, inode)
+    return describe(txn, session, inode)
 
 
 def create_at(
@@ -89,11 +120,11 @@ def link(txn: Transaction, session: Session, request: fs.Link) -> fs.Stat:
         raise OSError(errno.EMLINK, f"a file can have at most {fs.MAX_LINKS} names")
     inode = inodes.set_links(txn, inode, inode.links + 1)
     entries.attach(txn, directory, place.name, inode)
-    return describe(session, inode)
+    return describe(txn, session, inode)
 
 
 def readlink(txn: Transaction, session: Session, request: fs.Readlink) -> bytes:
-    inode = paths.resolve(txn, session, request.path, request.at, follow=False)
+    inode = paths.browse(txn, session, request.path, request.at, follow=False)
     if inode.type != stat.S_IFLNK:
         raise OSError(errno.EINVAL, "not a symbolic link")
     return contents.read(txn, inode)

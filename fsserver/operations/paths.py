@@ -7,7 +7,7 @@ from typing import NamedTuple
 from fsserver.format.directory import entry_inode
 from fsserver.format.errors import Damaged
 from fsserver.format.inode import Inode
-from fsserver.operations import access
+from fsserver.operations import access, past
 from fsserver.operations.session import Session
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import contents, directories, inodes
@@ -26,10 +26,12 @@ class Place(NamedTuple):
     inode: Inode | None
     """None if the name is free."""
     ends_in_slash: bool = False
+    names_the_list: bool = False
+    """It is /.snapshots. That name is free, since a real entry wins."""
 
     def existing(self) -> Inode:
         if self.inode is None:
-            raise _missing()
+            raise past.read_only() if self.names_the_list else _missing()
         return self.inode
 
     def parent(self) -> Inode:
@@ -42,7 +44,18 @@ class Place(NamedTuple):
 
 
 def locate(txn: Transaction, session: Session, path: bytes, at: At, *, follow: bool) -> Place:
-    """`follow` applies to a symbolic link at the end. Those on the way are always followed."""
+    """For an operation that may change something, so a place in a snapshot is refused.
+
+    `follow` applies to a symbolic link at the end. Those on the way are always followed.
+    """
+    place = _walk(txn, session, path, at, follow)
+    reached = place.inode or place.directory
+    if txn.snapshot or (reached and reached.number == past.LIST_NUMBER):
+        raise past.read_only()
+    return place
+
+
+def _walk(txn: Transaction, session: Session, path: bytes, at: At, follow: bool) -> Place:
     if not path:
         if at is None:
             raise OSError(errno.ENOENT, "the name is empty")
@@ -55,6 +68,10 @@ def locate(txn: Transaction, session: Session, path: bytes, at: At, *, follow: b
     while pending:
         name = pending.pop()
         inode = _step(txn, session, directory, name)
+        if inode is None and past.names_the_list(txn, directory, name):
+            if not pending:
+                return Place(directory, name, None, ends_in_slash, True)
+            inode = past.the_list(txn)
         if inode and (pending or follow) and inode.type == stat.S_IFLNK:
             hops += 1
             target = contents.read(txn, inode)
@@ -81,6 +98,20 @@ def resolve(
     return locate(txn, session, path, at, follow=follow or path.endswith(b"/")).existing()
 
 
+def browse(
+    txn: Transaction, session: Session, path: bytes, at: At, *, follow: bool = True
+) -> Inode:
+    """Like `resolve`, for an operation that only reads. It may leave `txn` turned to a snapshot,
+    where the caller needs `past.require` as well as the mode to read a file's contents."""
+    place = _walk(txn, session, path, at, follow or path.endswith(b"/"))
+    return past.the_list(txn) if place.names_the_list else place.existing()
+
+
+def require_readable(txn: Transaction, session: Session, inode: Inode, path: bytes, at: At) -> None:
+    require_access(session, inode, path, at, access.READ)
+    past.require(txn, session, inode, access.READ)
+
+
 def require_access(session: Session, inode: Inode, path: bytes, at: At, wanted: int) -> None:
     """Through a handle, what counts is how it was opened. Otherwise it is the mode."""
     if path or not isinstance(at, int):
@@ -96,10 +127,12 @@ def require_access(session: Session, inode: Inode, path: bytes, at: At, wanted: 
 
 
 def root(txn: Transaction) -> Inode:
-    return inodes.load(txn, txn.superblock.root_inode)
+    return _load(txn, txn.superblock.root_inode)
 
 
 def parent_of(txn: Transaction, directory: Inode) -> Inode:
+    if txn.snapshot and directory.number == txn.superblock.root_inode:
+        return past.the_list(txn)
     parent = inodes.load(txn, directory.parent_or_device)
     if not parent.is_directory:
         raise Damaged(directory.block, f"the parent of inode {directory.number} is no directory")
@@ -107,12 +140,27 @@ def parent_of(txn: Transaction, directory: Inode) -> Inode:
 
 
 def child_of(txn: Transaction, directory: Inode, name: bytes) -> Inode | None:
+    if directory.number == past.LIST_NUMBER:
+        return past.root_of(txn, name)
     value = directories.lookup(txn, directory, name)
     return None if value is None else inodes.load(txn, entry_inode(value))
 
 
+def find(txn: Transaction, address: int, generation: int) -> Inode | None:
+    """Like `inodes.find`, in whichever tree the address is in."""
+    number = past.enter(txn, address)
+    return (
+        past.the_list(txn) if number == past.LIST_NUMBER else inodes.find(txn, number, generation)
+    )
+
+
 def working_directory(txn: Transaction, session: Session) -> Inode:
-    inode = inodes.find(txn, *session.cwd) if session.cwd else None
+    try:
+        inode = find(txn, *session.cwd) if session.cwd else None
+    except OSError as error:
+        if error.errno != errno.ESTALE:
+            raise
+        inode = None
     if inode is None or not inode.links:
         raise OSError(errno.ENOENT, "the working directory has been removed; cd to another")
     return inode
@@ -133,11 +181,16 @@ def _origin(txn: Transaction, session: Session, at: At) -> Inode:
     if at is None:
         return working_directory(txn, session)
     if isinstance(at, int):
-        return inodes.load(txn, session.handle(at).inode)
-    inode = inodes.find(txn, *session.identity_of(at))
+        return _load(txn, session.handle(at).inode)
+    inode = find(txn, *session.identity_of(at))
     if inode is None or not (inode.links or inode.number in session.open_files.handles):
         raise OSError(errno.ESTALE, "the file has been removed")
     return inode
+
+
+def _load(txn: Transaction, address: int) -> Inode:
+    number = past.enter(txn, address)
+    return past.the_list(txn) if number == past.LIST_NUMBER else inodes.load(txn, number)
 
 
 def _step(txn: Transaction, session: Session, directory: Inode, name: bytes) -> Inode | None:
@@ -146,6 +199,8 @@ def _step(txn: Transaction, session: Session, directory: Inode, name: bytes) -> 
     if not directory.links:
         raise _missing()
     access.require(session, directory, access.ENTER)
+    if txn.snapshot:
+        past.require(txn, session, directory, access.ENTER)
     if name == b".":
         return directory
     if name == b"..":

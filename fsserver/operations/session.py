@@ -9,8 +9,6 @@ from dataclasses import dataclass
 from hashlib import blake2b
 from typing import NamedTuple
 
-from fsserver.format.inode import Inode
-
 MAX_HANDLES = 16384
 """On one connection."""
 MAX_SERVER_HANDLES = 65536
@@ -21,7 +19,7 @@ ASSURED_HANDLES = 64
 _IDENTITY = struct.Struct("<QI")
 
 Identity = tuple[int, int]
-"""An inode's number and generation."""
+"""An inode's number and generation. In a snapshot, its address takes the place of its number."""
 
 
 @dataclass(slots=True, eq=False)
@@ -101,6 +99,7 @@ class Session:
         self.handles: dict[int, Handle] = {}
         self.last_read = Reading(0, 0, 0)
         self._last_handle = 0
+        self._last_stale_handle = 0
         self._signer = blake2b(key=os.urandom(16), digest_size=12)
 
     def become(self, uid: int | None, cwd: Identity | None, cwd_path: bytes = b"/") -> list[int]:
@@ -109,13 +108,21 @@ class Session:
         self._signer = blake2b(key=os.urandom(16), digest_size=12)
         return [inode for handle in list(self.handles) for inode in self.close(handle)]
 
-    def node_of(self, inode: Inode) -> bytes:
+    def go_stale(self) -> None:
+        """Keep the login, and lose every handle and node: their files are no longer there."""
+        self.become(self.uid, None, self.cwd_path)
+        self._last_stale_handle = self._last_handle
+
+    def is_stale(self, handle: int) -> bool:
+        return 0 < handle <= self._last_stale_handle
+
+    def node_of(self, address: int, generation: int) -> bytes:
         """Proof that this login reached the inode by a path. It costs the server no memory."""
-        return self._sign(_IDENTITY.pack(inode.number, inode.generation))
+        return self._sign(_IDENTITY.pack(address, generation))
 
     def identity_of(self, node: bytes) -> Identity:
         if not hmac.compare_digest(node, self._sign(node[: _IDENTITY.size])):
-            raise OSError(errno.ESTALE, "the node was not given to this login")
+            raise OSError(errno.ESTALE, "the node is of another login, or from before a rollback")
         return _IDENTITY.unpack_from(node)
 
     def next_handle(self) -> int:
@@ -133,6 +140,8 @@ class Session:
 
     def handle(self, number: int) -> Handle:
         if number not in self.handles:
+            if self.is_stale(number):
+                raise OSError(errno.ESTALE, "the volume has been rolled back since it was opened")
             raise OSError(errno.EBADF, f"handle {number} is not open")
         return self.handles[number]
 

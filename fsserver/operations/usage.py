@@ -24,6 +24,7 @@ def figures(txn: Transaction) -> dict[str, int | float]:
         "total_blocks": _total_blocks(txn),
         "free_blocks": free,
         "used_blocks": _total_blocks(txn) - free,
+        "snapshot_blocks": txn.snapshots.root.blocks,
         "sliced_blocks": counts["sliced_blocks"],
         "total_free_slices": counts["sliced_blocks"] * (SLICES_PER_BLOCK - 1)
         - counts["used_slices"],

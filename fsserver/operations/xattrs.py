@@ -6,7 +6,7 @@ import stat
 from fsserver.format.errors import Damaged
 from fsserver.format.inode import Inode
 from fsserver.format.xattrs import pack_xattrs, unpack_xattrs
-from fsserver.operations import access, paths
+from fsserver.operations import access, past, paths
 from fsserver.operations.session import Session
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import contents, inodes, orphans
@@ -16,10 +16,11 @@ _NAMESPACES = (b"user.", b"trusted.", b"security.")
 
 
 def get(txn: Transaction, session: Session, request: fs.Getxattr) -> bytes:
-    inode = paths.resolve(txn, session, request.path, request.at)
+    inode = paths.browse(txn, session, request.path, request.at)
     _check_name(request.name)
     if request.name.startswith(b"user."):
         access.require(session, inode, access.READ)
+        past.require(txn, session, inode, access.READ)
     value = _visible(txn, session, inode).get(request.name)
     if value is None:
         raise _absent()
@@ -27,7 +28,7 @@ def get(txn: Transaction, session: Session, request: fs.Getxattr) -> bytes:
 
 
 def list_names(txn: Transaction, session: Session, request: fs.Listxattr) -> list[bytes]:
-    return list(_visible(txn, session, paths.resolve(txn, session, request.path, request.at)))
+    return list(_visible(txn, session, paths.browse(txn, session, request.path, request.at)))
 
 
 def put(txn: Transaction, session: Session, request: fs.Setxattr) -> None:

@@ -12,7 +12,7 @@ from protocol import fs
 
 async def sync(service: Service, peer: Peer, request: fs.Sync) -> None:
     """A disk that never held a volume has nothing to sync. One that a format has ruined fails."""
-    if service.has_volume or service.format_failed:
+    if service.has_volume or service.lost_volume:
         await service.volume.store.committer.sync()
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from fsserver.jobs.cwd_path import find_path
 from fsserver.operations import access
-from fsserver.service import administration, logins, views
+from fsserver.service import administration, logins, snapshots, views
 from fsserver.service.peer import Peer
 from fsserver.service.state import Service
 from protocol import fs
@@ -30,5 +30,6 @@ PROCEDURES: dict[type[Request], Callable[[Service, Peer, Any], Awaitable[Any]]] 
     fs.Format: administration.format_disk,
     fs.GetGeometry: administration.geometry,
     fs.ReadSector: administration.read_sector,
+    **snapshots.PROCEDURES,
     **views.PROCEDURES,
 }

@@ -3,8 +3,8 @@
 import asyncio
 import errno
 import logging
-from collections.abc import Callable, Coroutine
-from contextlib import suppress
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager, suppress
 from typing import Any, Self
 
 from fsserver.devices.device import Device
@@ -16,7 +16,7 @@ from fsserver.service.passwords import Passwords
 from fsserver.service.peer import Peer
 from fsserver.storage.disk import Disk
 from fsserver.storage.guard import Guarded
-from fsserver.storage.label import read_label
+from fsserver.storage.label import Label, read_label
 from fsserver.storage.store import Settings
 from fsserver.volume import ONLY_TRACES, Volume
 from platterfs_shared.process.polling import Poller
@@ -36,8 +36,8 @@ class Service:
         self.poller = Poller()
         self.paused = False
         """While this is set, no request starts."""
-        self.format_failed = False
-        """Whether the last format gave up the old volume, and made no new one."""
+        self.lost_volume = False
+        """Whether a format or a rollback gave up the old volume, and could not open the new."""
         self._device = device
         self._settings = settings
         self._volume: Volume | None = None
@@ -78,24 +78,46 @@ class Service:
         else:
             action()
 
-    async def format(self, by: Peer, *, force: bool) -> None:
-        """Nothing else runs meanwhile, and no handle or directory of the old volume survives."""
-        if not force:
-            await self._check_empty()  # A refusal should not have to wait for other clients.
+    @asynccontextmanager
+    async def exclusively(self) -> AsyncIterator[None]:
+        """The requests under way finish first, and no other starts until the caller is done."""
         if self.paused:
-            raise OSError(errno.EBUSY, "the disk is being formatted, or the server is stopping")
-        Superblock.plan(self._device.geometry)  # A disk that is too small is refused untouched.
+            cause = "the disk is being formatted or rolled back, or the server is stopping"
+            raise OSError(errno.EBUSY, cause)
         try:
             await self._pause()
-            if not force:
-                await self._check_empty()  # A request that was under way may have made a file.
-            await self._device.claim()
-            await self._replace_volume(by)
+            yield
         finally:
             self.paused = False
             waiting, self._after_pause = self._after_pause, []
             for action in waiting:
                 asyncio.get_running_loop().call_soon(self.when_unpaused, action)
+
+    async def format(self, by: Peer, *, force: bool) -> None:
+        """Nothing else runs meanwhile, and no handle or directory of the old volume survives."""
+        if not force:
+            await self._check_empty()  # A refusal should not have to wait for other clients.
+        Superblock.plan(self._device.geometry)  # A disk that is too small is refused untouched.
+        async with self.exclusively():
+            if not force:
+                await self._check_empty()  # A request that was under way may have made a file.
+            await self._device.claim()
+            await self._replace_volume(by)
+
+    async def reopen(self) -> None:
+        """Open the volume again, as a start does, which finishes a rollback that has begun."""
+        old, self._volume = self.volume.store, None
+        try:
+            await old.close()
+            self._volume = await Volume.open(self.disk, Label(old.superblock, []), self._settings)
+            await self._volume.store.committer.sync()
+        except OSError as error:
+            self._no_volume = f"{error_message(error)}; restart the server to recover"
+            raise
+        finally:
+            self.lost_volume = self._volume is None
+            for peer in self.peers:
+                peer.go_stale()
 
     async def close(self) -> None:
         """Finish the requests under way, and leave everything on the disk."""
@@ -107,7 +129,7 @@ class Service:
                 for peer in list(self.peers):
                     await free_in_background(self._volume.store, peer.become(None, None))
                 await self._volume.store.close()
-            elif self.format_failed:
+            elif self.lost_volume:
                 raise OSError(errno.EIO, self._no_volume)
         finally:
             await self._device.close()
@@ -141,6 +163,8 @@ class Service:
             )
         if (await self._volume.store.run(paths.root)).size:
             raise OSError(errno.ENOTEMPTY, "the disk holds files")
+        if self._volume.store.snapshots.ids:
+            raise OSError(errno.ENOTEMPTY, "the disk holds snapshots")
 
     async def _replace_volume(self, by: Peer) -> None:
         old, self._volume = self._volume, None
@@ -153,7 +177,7 @@ class Service:
             self._no_volume = f"formatting failed ({error_message(error)}); try f again"
             raise
         finally:
-            self.format_failed = self._volume is None
+            self.lost_volume = self._volume is None
             root = self._volume.root if self._volume else None
             for peer in self.peers:
                 kept = peer.uid if peer.trusted or peer is by else None

@@ -153,7 +153,7 @@ async def _advance(
     if job is None or not isinstance(job.work, kind):
         raise OSError(errno.EINVAL, "no such job has begun")
     if job.store is not store:
-        raise OSError(errno.ESTALE, "the disk has been formatted meanwhile")
+        raise OSError(errno.ESTALE, "the disk has been formatted or rolled back meanwhile")
     deadline = time.monotonic() + JOB_TURN_S
     async for _ in job.steps:
         if time.monotonic() > deadline:

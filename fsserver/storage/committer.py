@@ -41,6 +41,8 @@ class Batch:
         """Those of `blocks` that this batch allocated."""
         self.held: list[range] = []
         """The blocks that it freed, and that may not be reused before the next checkpoint."""
+        self.has_ended = False
+        """Whether later changes must wait for the next batch."""
         self.closed = asyncio.Event()
         self.sent = asyncio.Event()
         """The blocks that bypass the log have been handed to the disk."""
@@ -86,7 +88,8 @@ class Committer:
     def is_full(self) -> bool:
         """Most of what is still being sent counts too, so that a stream fills the next batch while
         the disk flushes, and not before."""
-        return len(self.running.blocks) + self._unsent_blocks * 3 // 4 >= self.dirty_blocks
+        dirty = len(self.running.blocks) + self._unsent_blocks * 3 // 4
+        return dirty >= self.dirty_blocks or self.running.has_ended
 
     async def wait_for_room(self) -> None:
         if self._unsent_blocks:
@@ -106,6 +109,10 @@ class Committer:
             self.start_commit()
         elif self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(COMMIT_DELAY_S, self.start_commit)
+
+    def end_batch(self) -> None:
+        self.running.has_ended = True
+        self.start_commit()
 
     def start_commit(self) -> None:
         """Commit the running batch in the background."""

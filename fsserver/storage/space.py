@@ -9,6 +9,7 @@ to wait for them it goes ahead of the writers.
 """
 
 import asyncio
+from array import array
 from collections.abc import Coroutine
 from dataclasses import dataclass, field
 from typing import Any
@@ -45,12 +46,14 @@ class SpaceQueue:
 
 
 class Freeing:
-    """The tasks that are freeing orphans."""
+    """The tasks that are freeing orphans, or the blocks of deleted snapshots."""
 
     def __init__(self) -> None:
         self.tasks: set[asyncio.Task[Any]] = set()
         self.in_background: set[asyncio.Task[Any]] = set()
         """Those of them whose request has been answered already."""
+        self.postponed = array("Q")
+        """Orphans that a snapshot shares, and that the disk is too full to free for now."""
         self._stepped = asyncio.Event()
 
     def start(self, work: Coroutine[Any, Any, None]) -> asyncio.Task[None]:

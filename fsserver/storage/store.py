@@ -17,6 +17,7 @@ from fsserver.storage.disk import Disk
 from fsserver.storage.fetcher import Fetch, Fetcher
 from fsserver.storage.journal import Journal
 from fsserver.storage.label import write_label
+from fsserver.storage.snapshots import Snapshots
 from fsserver.storage.space import Freeing, SpaceQueue, Waiter
 from fsserver.storage.stalls import (
     BatchFull,
@@ -71,6 +72,9 @@ class Store:
         them until a repair, but their files can be read."""
         self.former_inode_blocks: set[int] = set()
         """Those that have been freed since the start, and hold something else now or nothing."""
+        self.snapshots = Snapshots()
+        self.finishers: list[Callable[[Transaction], None]] = []
+        """Each is the last part of every operation that has changed something, in this order."""
         self.observers: list[Callable[[Transaction], None]] = []
         """Each is shown every transaction that has ended, in success or in an error."""
 
@@ -110,6 +114,8 @@ class Store:
         try:
             result = operation(transaction)
             if transaction.changed:
+                for finish in self.finishers:
+                    finish(transaction)
                 self._merge(transaction)
         except OSError:
             transaction.changed = {}
@@ -226,6 +232,8 @@ class Store:
             batch.fresh.discard(number)
             self.cache.discard(number)
         self.committer.add(changed, transaction.fresh, transaction.held)
+        if transaction.ends_batch:
+            self.committer.end_batch()
         self.fetcher.overtake(changed, transaction.freed)
         cached = changed.copy()
         for number in self.tables.keys() & changed.keys():

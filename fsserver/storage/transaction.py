@@ -18,6 +18,7 @@ from fsserver.format.directory import DirectoryNode
 from fsserver.format.errors import Damaged
 from fsserver.format.groups import GroupTable
 from fsserver.format.inode import InodeBlock
+from fsserver.format.snapshots import TREE_KINDS, as_original, decode_copy
 from fsserver.storage.cache import Value
 from fsserver.storage.stalls import GroupLost, Miss, NeedsSpace, StillFreeing
 
@@ -37,11 +38,22 @@ class Transaction:
         self.first_fit = store.settings.first_fit
         self.lost_groups: Mapping[int, Damaged] = store.lost_groups
         """The cylinder groups that are out of use, each with the reason."""
+        self.snapshots = store.snapshots
 
         # What the operation sets.
         self.orphans: list[int] = []
         """Inodes that are too large to free in one step, for the caller to finish."""
         self.may_use_reserve = False
+        self.is_freeing = False
+        """It is a step of freeing space, and so must never wait for such a step."""
+        self.is_bookkeeping = False
+        """It leaves the file tree alone, or is a rollback: nothing is set aside for snapshots."""
+        self.ends_batch = False
+        """No later change may share its commit."""
+        self.snapshot = 0
+        """The snapshot in which the tree is being read, or 0 for the live tree."""
+        self.find_copy: Callable[[int], int] | None = None
+        """Where that snapshot's copy of a block is, or 0 if the block itself will do."""
         self.streamed = False
         """Its data is part of a file that the cache could not hold, and is not worth keeping."""
         self.on_success: list[Callable[[], object]] = []
@@ -62,6 +74,8 @@ class Transaction:
 
     def read(self, number: int, kind: type[B]) -> B:
         """A metadata block, which the caller must not change."""
+        if self.find_copy is not None and kind in TREE_KINDS and (place := self.find_copy(number)):
+            return self.read_copy(number, place, kind)
         value = self.changed.get(number) or self.seen.get(number) or self._find(number)
         if type(value) is kind:
             return value
@@ -73,6 +87,25 @@ class Transaction:
         block = self.seen[number] = kind.decode(value, self.superblock.volume_id, number)
         self._store.cache.update({number: block})
         return block
+
+    def read_copy(self, home: int, place: int, kind: type[B]) -> B:
+        """A snapshot's version of block `home`, which lies in block `place`."""
+        value = self._stored(place)
+        if isinstance(value, bytes):
+            value = self.seen[place] = decode_copy(value, self.superblock.volume_id, home, place)
+            self._store.cache.update({place: value})
+        if not isinstance(value, kind):
+            raise Damaged(place, f"it is not a copy of a block of kind {kind.KIND.decode()}")
+        return value
+
+    def move_home(self, home: int, place: int) -> None:
+        """Put the copy that lies in block `place` over block `home`, damaged or not."""
+        value = self._stored(place)
+        self.changed[home] = as_original(value) if isinstance(value, bytes) else value
+
+    def before(self, number: int) -> Value | None:
+        """What it found in a block that it has since changed or freed, if it looked."""
+        return self._store.tables.get(number) or self.seen.get(number)
 
     def edit(self, number: int, kind: type[B]) -> B:
         """A private copy of a metadata block, to change in place."""
@@ -90,7 +123,12 @@ class Transaction:
 
     def no_longer_holds_inodes(self, number: int) -> bool:
         """Whether an inode block has been freed. A client may still name an inode that it held."""
-        return number in self._store.former_inode_blocks
+        return number in self._store.former_inode_blocks and not self.snapshot
+
+    @property
+    def room_in_log(self) -> int:
+        """How many more blocks it can change, and still fit one commit."""
+        return self._store.committer.log_capacity - len(self.changed) + len(self.fresh)
 
     def table(self, zone: int) -> GroupTable:
         """A zone's group table. These stay in memory, outside the cache."""
@@ -159,6 +197,11 @@ class Transaction:
         else:
             self.held.append(blocks)
 
+    def take_back(self, kept: set[int], still_held: list[range]) -> None:
+        """Undo the release of some of the held blocks. They keep the contents that it found."""
+        self.freed = [number for number in self.freed if number not in kept]
+        self.held = still_held
+
     # The cache
 
     def was_missed(self, number: int) -> bool:
@@ -196,7 +239,7 @@ class Transaction:
 
     @property
     def orphans_are_being_freed(self) -> bool:
-        return bool(self._store.freeing.tasks)
+        return bool(self._store.freeing.tasks) and not self.is_freeing
 
     @property
     def held_blocks(self) -> int:
@@ -217,6 +260,12 @@ class Transaction:
             if blocks.start in span:
                 taken[blocks.start - span.start : blocks.stop - span.start] = 1
         return taken
+
+    def _stored(self, number: int) -> Value:
+        value = self.seen.get(number) or self._find(number)
+        if value is None:
+            raise Miss([number])
+        return value
 
     def _find(self, number: int) -> Value | None:
         store = self._store

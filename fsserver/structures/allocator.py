@@ -1,6 +1,7 @@
 """Allocates whole blocks, as near a goal as there is room.
 
 A few blocks are kept in reserve for operations that free space, so deleting works on a full disk.
+While there are snapshots, so are all the blocks that deleting could have to copy for them.
 """
 
 import errno
@@ -9,15 +10,29 @@ from contextlib import contextmanager
 
 from fsserver.format.block import Block
 from fsserver.format.errors import Damaged
+from fsserver.format.snapshots import SnapshotRoot
 from fsserver.storage.stalls import NoSpace, SpaceHeld, SpaceInOrphans
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import groups, placement
 
 _MAX_RESERVE_BLOCKS = 32
+_INDEX_PATH_BLOCKS = 3
+_COPIES_PER_NODE = 36
 
 
 def available_blocks(txn: Transaction) -> int:
-    return max(groups.free_blocks(txn) - (0 if txn.may_use_reserve else _reserve(txn)), 0)
+    reserve = snapshot_reserve(txn) + (0 if txn.may_use_reserve else _reserve(txn))
+    return max(groups.free_blocks(txn) - reserve, 0)
+
+
+def snapshot_reserve(txn: Transaction) -> int:
+    return room_for_copies(txn.snapshots.root) if txn.snapshots.newest else 0
+
+
+def room_for_copies(root: SnapshotRoot) -> int:
+    """With the new nodes of the index. Each copy may split a node, but no node splits often."""
+    nodes = min(root.exposed, (root.exposed + root.blocks) // _COPIES_PER_NODE)
+    return root.exposed + nodes + _INDEX_PATH_BLOCKS
 
 
 @contextmanager
@@ -25,9 +40,14 @@ def using_the_reserve(txn: Transaction) -> Iterator[None]:
     """For a change that shrinks a file. One that takes more than it frees gets only half of it."""
     before, txn.may_use_reserve = groups.free_blocks(txn), True
     yield
-    if groups.free_blocks(txn) < min(before, _reserve(txn) // 2) and not txn.orphans:
-        raise _full(txn)
+    if groups.free_blocks(txn) < before and not txn.orphans:
+        check_half_the_reserve_is_left(txn, snapshot_reserve(txn))
     txn.may_use_reserve = False
+
+
+def check_half_the_reserve_is_left(txn: Transaction, for_snapshots: int) -> None:
+    if groups.free_blocks(txn) - for_snapshots < _reserve(txn) // 2:
+        raise _full(txn)
 
 
 def _reserve(txn: Transaction) -> int:
@@ -40,6 +60,11 @@ def allocate(txn: Transaction, near: int, count: int, slack: int = 0) -> list[ra
     If it can, it leaves `slack` blocks free in each group.
     """
     _check_may_have(txn, count)
+    return allocate_reserved(txn, near, count, slack)
+
+
+def allocate_reserved(txn: Transaction, near: int, count: int, slack: int = 0) -> list[range]:
+    """Like `allocate`, but it may take the reserves, and goes ahead of those who wait."""
     goal = placement.goal_for(txn, near)
     pieces: list[range] = []
     for found, spared in (
@@ -72,6 +97,11 @@ def place(txn: Transaction, near: int, block: Block) -> int:
     return number
 
 
+def keep(txn: Transaction, blocks: range) -> None:
+    """Mark blocks that this transaction has freed as used again."""
+    _mark_used(txn, blocks)
+
+
 def free(txn: Transaction, first: int, count: int = 1) -> None:
     superblock = txn.superblock
     group, start = divmod(first, superblock.group_blocks)
@@ -81,7 +111,7 @@ def free(txn: Transaction, first: int, count: int = 1) -> None:
     if bitmap.used[start : start + count].count() != count:
         raise Damaged(first, "it is in use, but marked free")
     bitmap.used[start : start + count] = 0
-    bitmap.tags[start] = 0
+    bitmap.tags[start : start + count] = bytes(count)
     _count_free(txn, group, count)
     txn.release(range(first, first + count))
 
@@ -135,4 +165,6 @@ def _full(txn: Transaction) -> SpaceInOrphans | OSError:
     if damage := next(iter(txn.lost_groups.values()), None):
         cause = f"{damage.strerror}, and there is no space elsewhere: run platterfs-fsck --repair"
         return OSError(errno.EIO, cause)
+    if txn.snapshots.newest:
+        return NoSpace("no space left on the disk; deleting snapshots may free some")
     return NoSpace()

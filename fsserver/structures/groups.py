@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
+from bitarray import bitarray
+
 from fsserver.format.errors import Damaged
 from fsserver.format.groups import GROUP_HAS_BITMAP, Bitmap, GroupTable
 from fsserver.storage.transaction import Transaction
@@ -93,6 +95,22 @@ def edit_bitmap(txn: Transaction, group: int) -> Bitmap:
 def set_tag(txn: Transaction, block: int, tag: int) -> None:
     group, index = divmod(block, txn.superblock.group_blocks)
     edit_bitmap(txn, group).tags[index] = tag
+
+
+def set_tags(txn: Transaction, blocks: range, tag: int) -> None:
+    group, first = divmod(blocks.start, txn.superblock.group_blocks)
+    edit_bitmap(txn, group).tags[first : first + len(blocks)] = bytes([tag]) * len(blocks)
+
+
+def stretches(bits: bitarray, base: int) -> list[range]:
+    """The blocks whose bits are set, when bit 0 stands for block `base`."""
+    found = []
+    end = 0
+    while (start := bits.find(1, end)) >= 0:
+        end = bits.find(0, start)
+        end = end if end >= 0 else len(bits)
+        found.append(range(base + start, base + end))
+    return found
 
 
 def tagged_blocks(txn: Transaction, group: int, tag: int) -> list[int]:

@@ -46,7 +46,11 @@ def find(txn: Transaction, number: int, generation: int) -> Inode | None:
 
 def need(txn: Transaction, numbers: Iterable[int]) -> None:
     """Ask for many inodes at once, and for the inode blocks that the head passes between them."""
-    absent = txn.absent({number // SLICES_PER_BLOCK for number in numbers})
+    blocks = {number // SLICES_PER_BLOCK for number in numbers}
+    if txn.find_copy is not None:
+        txn.need([txn.find_copy(block) or block for block in blocks])
+        return
+    absent = txn.absent(blocks)
     if not absent:
         return
     passed: list[int] = []

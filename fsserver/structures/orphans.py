@@ -5,12 +5,15 @@ unbounded and a crash between two steps leaks nothing.
 from fsserver.format.errors import Damaged
 from fsserver.format.inode import Inode
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import contents, inodes
+from fsserver.structures import allocator, contents, inodes
+
+_FEW_BLOCKS = 8
 
 
 def dispose(txn: Transaction, inode: Inode) -> None:
     """Free the inode now if that is quick. If not, add it to `txn.orphans` for `free_step`."""
-    if (inode.map and inode.map.height) or _has_damaged_slices(txn, inode):
+    is_large = inode.map and inode.map.height
+    if is_large or _may_not_be_affordable(txn, inode) or _has_damaged_slices(txn, inode):
         txn.orphans.append(inodes.set_links(txn, inode, 0).number)
     else:
         free_step(txn, inode)
@@ -28,6 +31,15 @@ def free_step(txn: Transaction, inode: Inode) -> bool:
         dispose(txn, inodes.load(txn, xattrs))
     inodes.free(txn, inode)
     return True
+
+
+def _may_not_be_affordable(txn: Transaction, inode: Inode) -> bool:
+    """Freeing slices takes a copy of their block if a snapshot shares it. On a full disk the file
+    loses its name all the same, and stays an orphan until there is room."""
+    is_small_file = inode.start and not inode.is_directory
+    if not (txn.snapshots.newest and is_small_file):
+        return False
+    return allocator.available_blocks(txn) < _FEW_BLOCKS
 
 
 def _has_damaged_slices(txn: Transaction, inode: Inode) -> bool:

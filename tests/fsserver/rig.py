@@ -120,6 +120,6 @@ def small_nodes():
         mock.patch("fsserver.structures.filemap.NODE_ROOM", 80),
         mock.patch("fsserver.structures.filemap.MAX_RUN_BLOCKS", 3),
         mock.patch("fsserver.structures.blocks.MAX_RUN_BLOCKS", 3),
-        mock.patch("fsserver.structures.directories.NODE_ROOM", 700),
+        mock.patch("fsserver.structures.btree.NODE_ROOM", 700),
     ):
         yield

@@ -1,0 +1,75 @@
+"""Carries the passwords across a rollback, which would otherwise bring the old ones back.
+
+They wait in the snapshots' index, which a rollback leaves alone. A key there holds a user, a piece
+number, and that piece of the hash in hex.
+"""
+
+from collections import defaultdict
+from functools import partial
+
+from fsserver.format.errors import Damaged
+from fsserver.format.snapshots import PASSWORD_KEYS
+from fsserver.jobs.sweep import step
+from fsserver.operations import accounts
+from fsserver.storage.store import Store
+from fsserver.storage.transaction import Transaction
+from fsserver.structures import directories, inodes, snapshot_index
+
+_PIECE_BYTES = 110
+_PAGE_ENTRIES = 256
+
+
+async def save(store: Store) -> None:
+    for uid in await _users_with_passwords(store):
+        await step(store, partial(_save, uid))
+
+
+async def restore(store: Store) -> None:
+    """Those that go are removed first, to make room for those that come."""
+    saved = await _saved(store)
+    for uid in await _users_with_passwords(store):
+        if uid not in saved:
+            await step(store, partial(_set, uid, None))
+    for uid, hashed in saved.items():
+        await step(store, partial(_set, uid, hashed))
+
+
+def _save(uid: int, txn: Transaction) -> None:
+    txn.is_bookkeeping = txn.may_use_reserve = True
+    hashed = accounts.password_hash(txn, uid) or b""
+    for piece, at in enumerate(range(0, len(hashed), _PIECE_BYTES)):
+        text = hashed[at : at + _PIECE_BYTES].hex().encode()
+        snapshot_index.insert(txn, b"%b%010d.%02d.%b" % (PASSWORD_KEYS, uid, piece, text), 0)
+    snapshot_index.edit_root(txn).garbage = True  # In case the rollback gets no further.
+
+
+def _set(uid: int, hashed: bytes | None, txn: Transaction) -> None:
+    txn.may_use_reserve = True
+    if accounts.password_hash(txn, uid) != hashed:
+        accounts.set_password_hash(txn, uid, hashed)
+
+
+async def _saved(store: Store) -> dict[int, bytes]:
+    saved: defaultdict[int, bytes] = defaultdict(bytes)
+    after = b""
+    listing = partial(snapshot_index.page, sort=PASSWORD_KEYS, limit=_PAGE_ENTRIES)
+    while page := await step(store, partial(listing, after=after)):
+        try:
+            for key, _ in page:
+                saved[int(key[1:11])] += bytes.fromhex(key[15:].decode())
+        except ValueError:
+            raise Damaged(store.snapshots.root.index, "a saved password is not whole") from None
+        after = page[-1][0]
+    return saved
+
+
+async def _users_with_passwords(store: Store) -> list[int]:
+    names: list[bytes] = []
+
+    def next_page(txn: Transaction) -> list[tuple[bytes, int]]:
+        passwords = inodes.load(txn, txn.superblock.passwords_inode)
+        return directories.page(txn, passwords, names[-1] if names else b"", _PAGE_ENTRIES)
+
+    while page := await step(store, next_page):
+        names += [name for name, _ in page]
+    return [int(name) for name in names if name.isdigit()]
