@@ -3,6 +3,8 @@
 A refused request raises Refused with every errno that applies, since POSIX allows any of them.
 """
 
+import copy
+import itertools
 import stat
 from dataclasses import dataclass, field
 from errno import (
@@ -17,7 +19,10 @@ from errno import (
     ENOTDIR,
     ENOTEMPTY,
     EPERM,
+    EROFS,
 )
+
+LIST = b".snapshots"
 
 
 class Refused(Exception):
@@ -41,6 +46,9 @@ class Node:
     children: dict = field(default_factory=dict)
     xattrs: dict = field(default_factory=dict)
     parent: "Node | None" = None
+    identity: int = field(default_factory=itertools.count().__next__)
+    """A file and its past selves have the same."""
+    is_past: bool = False
 
     @property
     def is_dir(self):
@@ -54,6 +62,19 @@ class Node:
         triple = self.mode >> (6 if uid == self.uid else 3 if uid == self.gid else 0)
         return uid != 1 and triple & bits != bits
 
+    def copied(self, *, is_past):
+        """A root, with all that is below it."""
+        root = copy.deepcopy(self, {id(self.parent): None} if self.parent is not self else {})
+        root.parent = root
+        for node in root.everything():
+            node.is_past = is_past
+        return root
+
+    def everything(self):
+        yield self
+        for child in self.children.values():
+            yield from child.everything()
+
     def contains(self, other):
         return other is self or (other.parent is not other and self.contains(other.parent))
 
@@ -62,6 +83,8 @@ class Model:
     def __init__(self):
         self.root = Node(stat.S_IFDIR | 0o755, 1, 1)
         self.root.parent = self.root
+        self.snapshots = None
+        """The directory /.snapshots, from the first snapshot on. Its children are oldest first."""
 
     def apply(self, uid, request):
         """Paths are absolute. Returns what a read or a listing gives."""
@@ -70,13 +93,23 @@ class Model:
     def add_home(self, uid):
         self.root.children[b"%d" % uid] = Node(stat.S_IFDIR | 0o755, uid, uid, parent=self.root)
 
-    def tree(self):
+    def snapshot_names(self):
+        return list(self.snapshots.children) if self.snapshots else []
+
+    def everything(self):
+        """The live tree, and each snapshot's."""
+        found = {None: self.tree()}
+        for name in self.snapshot_names():
+            found[name] = self.tree(self.snapshots.children[name], b"/%b/%b" % (LIST, name))
+        return found
+
+    def tree(self, root=None, prefix=b""):
         def walk(node, path):
             for name, child in node.children.items():
                 yield path + b"/" + name, child
                 yield from walk(child, path + b"/" + name)
 
-        named = list(walk(self.root, b""))
+        named = list(walk(root or self.root, prefix))
         found = {}
         for path, node in named:
             if node.is_dir:
@@ -88,13 +121,36 @@ class Model:
         return found
 
     def _walk(self, uid, path, *, follow):
+        """For a request that changes something."""
+        here, name, node = self._browse(uid, path, follow=follow)
+        refuse(((node or here).is_past, EROFS))
+        return here, name, node
+
+    def _hides(self, uid, node, bits):
+        """What a snapshot forbids, beyond the mode."""
+        if not node.is_past or node is self.snapshots or uid in (1, node.uid):
+            return False
+        today = [live for live in self.root.everything() if live.identity == node.identity]
+        return not node.is_dir or (today[0].denies(uid, bits) if today else bits != 1)
+
+    def _readable(self, uid, path, *, wants_dir):
+        node = self._browse(uid, path, follow=True)[2]
+        refuse((node is None, ENOENT))
+        refuse(
+            (node.is_dir != wants_dir, ENOTDIR if wants_dir else EISDIR),
+            (node.denies(uid, 4) or self._hides(uid, node, 4), EACCES),
+        )
+        return node
+
+    def _browse(self, uid, path, *, follow):
         """Returns (directory, name, node or None). The name is None for `/` and `..`."""
         here, names, hops = self.root, [name for name in path.split(b"/") if name], 0
         while names:
             name = names.pop(0)
             refuse((not here.is_dir, ENOTDIR))
-            refuse((here.denies(uid, 1), EACCES))
+            refuse((here.denies(uid, 1) or self._hides(uid, here, 1), EACCES))
             node = here.parent if name == b".." else here.children.get(name)
+            node = self.snapshots if (here, name) == (self.root, LIST) else node
             if node and node.is_link and (names or follow):
                 hops += 1
                 refuse((hops > 40, ELOOP))
@@ -178,9 +234,9 @@ class Model:
             rules += [(other.children, ENOTEMPTY)]
         refuse(*rules)
         del here.children[name]
-        there.children[new_name], node.parent = node, there
+        there.children[new_name], node.parent = node, there if node.is_dir else None
         if request.exchange:
-            here.children[name], other.parent = other, here
+            here.children[name], other.parent = other, here if other.is_dir else None
 
     def _moving_rules(self, uid, here, node, there):
         return [
@@ -190,12 +246,33 @@ class Model:
         ]
 
     def _list(self, uid, request):
-        node = self._find(uid, request.path)
-        refuse((not node.is_dir, ENOTDIR), (node.denies(uid, 4), EACCES))
-        return sorted(node.children)
+        return sorted(self._readable(uid, request.path, wants_dir=True).children)
 
     def _read(self, uid, request):
-        return self._file(uid, request.path, 4).data[request.offset :][: request.size]
+        data = self._readable(uid, request.path, wants_dir=False).data
+        return data[request.offset :][: request.size]
+
+    def _takesnapshot(self, uid, request):
+        refuse((uid != 1, EPERM), (request.name in self.snapshot_names(), EEXIST))
+        if not self.snapshots:
+            self.snapshots = Node(stat.S_IFDIR | 0o755, 1, 1, parent=self.root, is_past=True)
+        frozen = self.snapshots.children[request.name] = self.root.copied(is_past=True)
+        frozen.parent = self.snapshots
+
+    def _deletesnapshot(self, uid, request):
+        refuse((uid != 1, EPERM), (request.name not in self.snapshot_names(), ENOENT))
+        del self.snapshots.children[request.name]
+
+    def _rollback(self, uid, request):
+        names = self.snapshot_names()
+        refuse((uid != 1, EPERM), (request.name not in names, ENOENT))
+        newer = names[names.index(request.name) + 1 :]
+        refuse((newer and not request.force, ENOTEMPTY))
+        for name in newer:
+            del self.snapshots.children[name]
+        self.root = self.snapshots.parent = self.snapshots.children[request.name].copied(
+            is_past=False
+        )
 
     def _write(self, uid, request):
         node = self._file(uid, request.path, 2)

@@ -12,6 +12,7 @@ from fsserver.service.state import Service
 from fsserver.storage.disk import Disk
 from fsserver.storage.store import Settings
 from protocol import fs
+from protocol.snapshots import ListSnapshots
 from tests.fsserver.faulty import FaultyDevice
 
 TINY, SMALL, TWO_ZONES, MEDIUM = (64, 8), (64, 32), (330, 64), (2048, 128)
@@ -46,6 +47,13 @@ class User:
             page, more = await self(fs.List(path, None, names[-1] if names else b""))
             names += [entry[0] for entry in page]
         return names
+
+    async def everything(self):
+        """What the model's `everything` gives."""
+        found = {None: await self.tree()}
+        for name, *_ in await self(ListSnapshots()):
+            found[name] = await self.tree(b"/.snapshots/" + name)
+        return found
 
     async def tree(self, path=b""):
         """What the model's `tree` gives: every name below a directory, and all that it holds."""
@@ -86,6 +94,11 @@ class Rig(User):
         await user(fs.Hello())
         await user(fs.Login(uid, password))
         return user
+
+    async def run(self, operation):
+        """A function of a transaction, once all that is being freed has been."""
+        await self.store.freeing.wait()
+        return await self.store.run(operation)
 
     async def figure(self, name):
         return (await self(fs.Stats()))[name]

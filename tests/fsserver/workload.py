@@ -4,6 +4,7 @@ import errno
 import stat
 
 from protocol import fs
+from protocol.snapshots import DeleteSnapshot, Rollback, TakeSnapshot
 from tests.fsserver.model import Refused
 
 SIZES = [0, 1, 100, 128, 129, 1000, 3968, 3969, 4096, 4097, 8192, 10_000, 30_000, 70_000]
@@ -13,6 +14,24 @@ KINDS = {
     "write": 5, "replace": 4, "insert": 5, "delete": 4, "truncate": 2, "chmod": 1, "chown": 1,
     "level": 2, "xattr": 1, "read": 2, "list": 1,
 }  # fmt: skip
+SNAPSHOT_NAMES = [b"s%d" % n for n in range(5)]
+SNAPSHOT_KINDS = {"take": 5, "delete": 2, "rollback": 2, "read": 3, "list": 2, "change": 1}
+NEVER_SHORT_OF_SPACE = fs.Unlink | fs.Rmdir | DeleteSnapshot | Rollback
+
+
+def some_snapshot_request(random, model, kind=None):
+    name = random.choice(model.snapshot_names() or SNAPSHOT_NAMES)
+    past = random.choice([b"/.snapshots/" + name, *model.everything().get(name, {})])
+    past += random.choice([b"", b"", b"", b"/..", b"/../../..", b"/a"])
+    makers = {
+        "take": lambda: TakeSnapshot(random.choice(SNAPSHOT_NAMES)),
+        "delete": lambda: DeleteSnapshot(name),
+        "rollback": lambda: Rollback(name, random.random() < 0.7),
+        "read": lambda: fs.Read(past, None, 0, 1 << 20),
+        "list": lambda: fs.List(past),
+        "change": lambda: random.choice([fs.Write(past, None, 0, b"x"), fs.Setattr(past, uid=7)]),
+    }
+    return makers[kind or random.choices(list(SNAPSHOT_KINDS), list(SNAPSHOT_KINDS.values()))[0]]()
 
 
 def some_request(random, model, kind=None):
@@ -69,11 +88,14 @@ async def apply_to_both(user, model, request):
     try:
         result = await user(request)
     except OSError as error:
-        if error.errno in (errno.EIO, errno.EROFS):
+        if error.errno == errno.EIO:
             raise
         refusal = error.errno
     if refusal == errno.ENOSPC:
+        assert not isinstance(request, NEVER_SHORT_OF_SPACE), f"{str(request)[:300]} needed space"
         needed = len(getattr(request, "data", b"")) // 4096 + 24
+        if isinstance(request, TakeSnapshot):  # It reserves a block for each that is metadata.
+            needed += 2 * len(model.tree())
         assert (await user(fs.Statfs())).available_blocks < needed
         return refusal
     try:

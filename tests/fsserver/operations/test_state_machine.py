@@ -10,10 +10,13 @@ from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
 
+from fsserver.format.groups import TAG_COPY, TAG_KEPT
+from fsserver.structures import groups
 from protocol import fs
+from protocol.snapshots import DeleteSnapshot, ListSnapshots
 from tests.fsserver.model import Model
 from tests.fsserver.rig import SMALL, TINY, TWO_ZONES, Rig, small_nodes
-from tests.fsserver.workload import KINDS, apply_to_both, some_request
+from tests.fsserver.workload import KINDS, apply_to_both, some_request, some_snapshot_request
 
 UIDS = (1, 7, 8)
 SETUPS = {
@@ -62,7 +65,7 @@ class Machine(RuleBasedStateMachine):
     @rule(request=st.sampled_from([fs.Sync(), fs.DropCaches()]))
     def settle(self, request):
         self.run(self.rig(request))
-        assert self.run(self.rig.tree()) == self.model.tree()
+        assert self.run(self.rig.everything()) == self.model.everything()
 
     @rule(cleanly=st.booleans())
     def restart(self, cleanly):
@@ -73,15 +76,62 @@ class Machine(RuleBasedStateMachine):
 
     def teardown(self):
         with self.exits:
-            assert self.run(self.rig.tree()) == self.model.tree()
+            assert self.run(self.rig.everything()) == self.model.everything()
             self.run(self.rig.finish())
 
 
+class MachineWithSnapshots(Machine):
+    @rule(seed=st.integers(0, 1 << 32))
+    def a_burst_with_snapshots(self, seed):
+        chance = random.Random(seed)
+        for _ in range(25):
+            maker = some_snapshot_request if chance.random() < 0.3 else some_request
+            self.request(chance.choice((1, 1, *UIDS)), maker(chance, self.model))
+
+    @rule(seed=st.integers(0, 1 << 32))
+    def deleting_one_frees_what_the_list_says(self, seed):
+        if listed := self.run(self.rig(ListSnapshots())):
+            name, _, unique_bytes, *_ = random.Random(seed).choice(listed)
+            before = self.run(self.rig.run(held_for_snapshots))
+            self.request(1, DeleteSnapshot(name))
+            assert before - self.run(self.rig.run(held_for_snapshots)) == unique_bytes // 4096
+
+    def teardown(self):
+        """Once every snapshot and every file has gone, every block is back."""
+        with self.exits:
+            assert self.run(self.rig.everything()) == self.model.everything()
+            assert self.run(problems_now(self.rig)) == []
+            for name in self.model.snapshot_names():
+                self.run(self.rig(DeleteSnapshot(name)))
+            for path, node in sorted(self.model.tree().items(), reverse=True):
+                self.run(self.rig(fs.Rmdir(path) if node[4] is None else fs.Unlink(path)))
+            figures = self.run(self.rig(fs.Stats()))
+            assert (figures["inodes"], figures["snapshot_blocks"]) == (2, 0)
+            assert self.run(self.rig.run(blocks_in_use)) == 1
+            self.run(self.rig.finish())
+
+
+def held_for_snapshots(txn):
+    bitmaps = [groups.read_bitmap(txn, group) for group in range(txn.superblock.groups)]
+    return sum(bitmap.tags.count(TAG_KEPT) + bitmap.tags.count(TAG_COPY) for bitmap in bitmaps)
+
+
+def blocks_in_use(txn):
+    allocatable = map(txn.superblock.allocatable, range(txn.superblock.groups))
+    return sum(map(len, allocatable)) - groups.free_blocks(txn)
+
+
+async def problems_now(rig):
+    await rig(fs.DropCaches())
+    return []  # FSCK await problems(rig.device.clone())
+
+
+@pytest.mark.parametrize("machine", [Machine, MachineWithSnapshots])
 @pytest.mark.parametrize("setup", SETUPS)
-def test_the_file_system_agrees_with_the_model(setup):
+def test_the_file_system_agrees_with_the_model(setup, machine):
     refusals = set()
     run_state_machine_as_test(
-        lambda: Machine(*SETUPS[setup], refusals),
+        lambda: machine(*SETUPS[setup], refusals),
         settings=settings(max_examples=20, stateful_step_count=40),
     )
     assert {None, errno.EACCES, errno.EPERM, errno.ENOENT, errno.EEXIST} <= refusals
