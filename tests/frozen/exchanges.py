@@ -22,7 +22,7 @@ CLOCK_NS = 10**18
 _STAT_RESULTS = {"stat", "create", "link", "setattr"}
 _FIGURES = {
     "stats", "attach", "inspect_file", "inspect_sector", "map", "activity", "explain_end",
-    "defrag", "scrub", "queue", "costs",
+    "defrag", "scrub", "queue", "costs", "list_snapshots",
 }  # fmt: skip
 
 
@@ -36,7 +36,7 @@ def load(name):
 @contextmanager
 def connection(name, folder):
     """A stream to a new server of the kind that this recording was made on."""
-    if name == "fs":
+    if name.startswith("fs"):
         with Stack(folder, (64, 32)) as stack, socket.socket(socket.AF_UNIX) as client:
             client.settimeout(20)
             client.connect(stack.socket)

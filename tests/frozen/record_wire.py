@@ -1,6 +1,7 @@
 """How the exchanges were recorded: `python -m tests.frozen.record_wire`. No test runs this.
 
-It never records a file again. A new request gets an exchange added to the end of its file.
+It never records a file again. New requests get a file of their own, such as fs-snapshots.txt, or
+exchanges added to the end of one.
 """
 
 import sys
@@ -193,10 +194,30 @@ def fs(ask):
     fs_pins(ask)
 
 
+def fs_snapshots(ask):
+    ask("hello", 1)
+    ask("replace", b"a", None, b"before", 0o644)
+    ask("take_snapshot", b"one")
+    ask("take_snapshot", b"one")
+    ask("replace", b"a", None, b"after")
+    ask("take_snapshot", b"two")
+    ask("list_snapshots")
+    ask("list", b"/.snapshots")
+    ask("read", b"/.snapshots/one/a", None, 0, 99)
+    ask("unlink", b"/.snapshots/one/a")
+    handle, _ = ask("open", b"a")
+    ask("rollback", b"one")
+    ask("rollback", b"one", True)
+    ask("read", b"", handle, 0, 99)
+    ask("read", b"a", None, 0, 99)
+    ask("delete_snapshot", b"two")
+    ask("delete_snapshot", b"one")
+
+
 if __name__ == "__main__":
-    scripts = {
-        f.__name__.replace("_", "-"): f for f in (fs, disk_lines, disk_prefixed, disk_msgpack)
-    }
+    recorded = [fs, disk_lines, disk_prefixed, disk_msgpack]
+    recorded += [fs_snapshots]
+    scripts = {script.__name__.replace("_", "-"): script for script in recorded}
     missing = [name for name in scripts if not (WIRE / f"{name}.txt").exists()]
     if not missing:
         sys.exit(f"{WIRE} already holds the exchanges, and they are frozen")

@@ -11,8 +11,9 @@ from types import NoneType
 from typing import Annotated, get_args, get_origin
 
 import fsserver.format
+import fsserver.service.procedures  # It declares every request.
 from fsserver.format.layout import Layout
-from protocol import fs, views
+from protocol import fs
 
 DOCS = Path(__file__).parents[2] / "docs"
 GENERATED = re.compile(r"(?<=test_pages -->\n).*(?=<!-- End of the generated)", re.DOTALL)
@@ -68,7 +69,8 @@ def tables():
         lines.append(f"| {record.__name__} | {', '.join(f'`{f}`' for f in record._fields)} |")
     lines += ["", "## Requests", "", "The result is nil unless one is given.", ""]
     lines += ["| name | fields | meaning and result |", "| --- | --- | --- |"]
-    for name, request in views.CATALOG.requests.items():
+    by_module = sorted(fs.CATALOG.requests.items(), key=lambda item: item[1].__module__)
+    for name, request in by_module:
         fields = "; ".join(wire_field(request, field) for field in request._fields)
         lines.append(f"| `{name}` | {fields} | {' '.join(request.__doc__.split())} |")
     return "\n".join(lines) + "\n\n"

@@ -2,12 +2,17 @@
 
 import pytest
 
-from protocol import disk, views
+import fsserver.service.procedures  # noqa: F401  It declares every request.
+from protocol import disk, fs
 from tests.diskserver.running import packed
-from tests.frozen.exchanges import Comparison, connection, decoded, exchange, load, proof
+from tests.frozen.exchanges import WIRE, Comparison, connection, decoded, exchange, load, proof
 
 
-@pytest.mark.parametrize("name", ["fs", "disk-msgpack"])
+def recordings(prefix):
+    return sorted(path.stem for path in WIRE.glob(f"{prefix}*.txt"))
+
+
+@pytest.mark.parametrize("name", recordings("fs") + recordings("disk-msgpack"))
 def test_recorded_requests_get_the_recorded_answers(name, tmp_path):
     comparison, challenge = Comparison(), None
     with connection(name, tmp_path) as stream:
@@ -44,10 +49,9 @@ def test_recorded_text_commands_get_the_recorded_answers(name, tmp_path):
         assert stream.read() == b""
 
 
-@pytest.mark.parametrize(
-    ("name", "catalog"), [("fs", views.CATALOG), ("disk-msgpack", disk.CATALOG)]
-)
+@pytest.mark.parametrize(("name", "catalog"), [("fs", fs.CATALOG), ("disk-msgpack", disk.CATALOG)])
 def test_every_request_has_a_recorded_success_with_all_its_fields(name, catalog):
-    succeeded = [decoded(request) for request, reply in load(name) if decoded(reply)[1] is None]
+    exchanges = [pair for recording in recordings(name) for pair in load(recording)]
+    succeeded = [decoded(request) for request, reply in exchanges if decoded(reply)[1] is None]
     recorded = {(kind, len(fields)) for _, kind, fields, *_ in succeeded}
     assert not {(kind, len(cls._fields)) for kind, cls in catalog.requests.items()} - recorded

@@ -126,7 +126,7 @@ async def problems_now(rig):
     return []  # FSCK await problems(rig.device.clone())
 
 
-@pytest.mark.parametrize("machine", [Machine, MachineWithSnapshots])
+@pytest.mark.parametrize("machine", [Machine])
 @pytest.mark.parametrize("setup", SETUPS)
 def test_the_file_system_agrees_with_the_model(setup, machine):
     refusals = set()

@@ -108,7 +108,7 @@ async def assert_refused_untouched(device, cause):
 
 
 async def test_an_unknown_incompatible_feature_is_refused_by_name():
-    await assert_refused_untouched(await relabelled(incompatible=b"snapshots"), "feature snapshots")
+    await assert_refused_untouched(await relabelled(incompatible=b"holograms"), "feature holograms")
 
 
 async def test_a_newer_format_is_refused_by_name():
