@@ -30,6 +30,11 @@ _STYLES = {
     "map": "95",
     "slices": "36",
     "data": "34",
+    "kept": "96",
+    "copy": "93",
+    "snapshot_root": "92",
+    "snapshot_index": "92",
+    "quota": "94",
     "free": "2",
     "unknown": "2",
 }

@@ -41,6 +41,11 @@ KINDS = {
     "map": Kind("map node", "M"),
     "slices": Kind("sliced block", "S"),
     "data": Kind("file data", "#"),
+    "kept": Kind("kept block", "K"),
+    "copy": Kind("snapshot's copy", "C"),
+    "snapshot_root": Kind("snapshot root", "X"),
+    "snapshot_index": Kind("snapshot index", "X"),
+    "quota": Kind("quotas", "Q"),
     "free": Kind("free", "."),
     "unknown": Kind("unknown", "?"),
 }

@@ -22,6 +22,10 @@ _LEGEND = {
     "map": "map node",
     "slices": "small files",
     "data": "file data",
+    "kept": "snapshot: kept",
+    "copy": "snapshot: copy",
+    "snapshot_index": "snapshot index",
+    "quota": "quotas",
     "free": "free",
     "unknown": "unreadable",
 }
