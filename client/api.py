@@ -269,6 +269,13 @@ class Client:
         """Write everything home, empty the server's caches and park the head."""
         await self._send(fs.DropCaches())
 
+    async def grow(self, size: int | None = None) -> int:
+        """Enlarge the disk to at least `size` bytes, and the volume with it. Superuser only.
+
+        With no size, take up what the disk has gained. Returns the disk's size in bytes.
+        """
+        return int(await self._send(fs.Grow(size)))
+
     async def statfs(self) -> Usage:
         """The volume's total and free space."""
         return Usage._make((await self._send(fs.Statfs()))[: len(Usage._fields)])

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any, Self
 
 from fsserver.devices.device import passing_over_damage
-from fsserver.format.block import SECTORS_PER_BLOCK
 from fsserver.format.superblock import State, Superblock
 from fsserver.jobs import rollback, snapshot_list
 from fsserver.jobs.orphans import begin_freeing, free_listed_orphans
@@ -16,8 +15,9 @@ from fsserver.jobs.reclaim import begin_reclaiming
 from fsserver.operations.session import Identity, Session
 from fsserver.operations.table import naming, perform
 from fsserver.storage.disk import Disk
+from fsserver.storage.growth import finish_growth
 from fsserver.storage.journal import Journal
-from fsserver.storage.label import Label, format_disk
+from fsserver.storage.label import Label, format_disk, watch_label
 from fsserver.storage.stalls import Stall
 from fsserver.storage.store import Settings, Store
 from fsserver.storage.transaction import Transaction
@@ -58,7 +58,7 @@ class Volume:
 
     @classmethod
     async def open(cls, disk: Disk, label: Label, settings: Settings) -> Self:
-        """Finish whatever a crash cut short: a format, the log, a rollback, freeing space."""
+        """Finish whatever a crash cut short: a format, the log, a growth, a rollback, freeing."""
         superblock = label.superblock
         if superblock.state == State.FORMATTING:
             log.info("finishing an interrupted format")
@@ -69,10 +69,13 @@ class Volume:
             raise OSError(errno.EIO, ONLY_TRACES)
         for number in label.damaged:
             log.warning("rewriting the superblock in block %d from the other", number)
+            await disk.flush()  # A killed server may have left the other one in the disk's cache.
             with passing_over_damage():
                 await disk.write_span(number, superblock.encode())
         volume = await cls._start(disk, superblock, settings)
         store = volume.store
+        if store.superblock.growing:
+            await _finish_growth(store)
         await snapshot_list.load(store)
         if store.snapshots.root.rollback_id:
             await _finish_rollback(store)
@@ -84,16 +87,12 @@ class Volume:
     async def _start(cls, disk: Disk, superblock: Superblock, settings: Settings) -> Self:
         journal = Journal(disk, superblock)
         found = await journal.recover()
+        superblock = found.grown or superblock
         if found.commits:
             log.info("recovered %d commits from the log", found.commits)
         for number in found.damaged_markers:
             log.warning("the marker in block %d was lost; platterfs-fsck tells if more was", number)
-        telling = [0, *map(superblock.marker_block, range(superblock.zones))]
-        try:
-            await disk.device.watch([block * SECTORS_PER_BLOCK for block in telling])
-        except OSError:
-            _, bad = await disk.read_what_can_be(telling)
-            await disk.device.watch([n * SECTORS_PER_BLOCK for n in telling if n not in bad])
+        await watch_label(disk, superblock)
         return cls(await Store.open(disk, superblock, journal, settings))
 
     def start(self, session: Session, request: Request) -> object:
@@ -140,6 +139,14 @@ class Volume:
         if writes_through and not self.store.committer.failure:
             await self.store.committer.checkpoint()
         return result
+
+
+async def _finish_growth(store: Store) -> None:
+    log.info("finishing an interrupted growth")
+    try:
+        await finish_growth(store, store.disk.device.geometry)
+    except OSError as error:  # The files are within reach at the old size too.
+        log.warning("cannot finish the growth: %s", error_message(error))
 
 
 async def _finish_rollback(store: Store) -> None:

@@ -1,6 +1,6 @@
 """The image file: plain sectors, locked while open, with its geometry in a small file beside it.
 
-An existing image is never resized or overwritten here. Every failure is an OSError that names it.
+An existing image is never shrunk or overwritten here. Every failure is an OSError that names it.
 """
 
 import contextlib
@@ -44,6 +44,36 @@ class Image:
             for offset in range(start, end, len(_ZEROS))
         )
 
+    def grow(self, cylinders: int) -> None:
+        """Add cylinders of zeros. After a crash the image has the old geometry or the new.
+
+        The file's size is what decides. Both geometries go into a list beside it first, so that
+        the right one is known even if the note of its geometry has not caught up.
+        """
+        old, new = self.geometry, Geometry(cylinders, self.geometry.sectors)
+        if cylinders < old.cylinders:
+            cause = f"a disk cannot shrink: it has {old.cylinders} cylinders, and not {cylinders}"
+            raise OSError(errno.EINVAL, cause)
+        if new.size_bytes > MAX_DISK_BYTES:
+            raise OSError(errno.EFBIG, f"a disk holds at most 16 TiB, and {new} is more")
+        if new == old:
+            return
+        try:
+            listed = sorted({*past_geometries(self.path), old, new})
+            _replace_text(history_path(self.path), "".join(f"{one}\n" for one in listed))
+            os.ftruncate(self.fd, new.size_bytes)
+            try:
+                host.sync_file(self.fd)
+                _remember(self.path, new)
+            except OSError:
+                os.ftruncate(self.fd, old.size_bytes)
+                raise
+        except OSError as error:
+            raise OSError(
+                error.errno, f"cannot grow the image to {new}: {error.strerror}"
+            ) from None
+        self.geometry = new
+
     def close(self) -> None:
         fd, self.fd = self.fd, -1
         if fd >= 0:
@@ -63,7 +93,7 @@ def open_image(
     create: bool = False,
     writable: bool = True,
 ) -> Image:
-    """Open and lock an image, which must have `geometry` if that is given.
+    """Open and lock an image. If `geometry` is given, it must have that or have grown from it.
 
     With `create`, a missing or empty file becomes a sparse image of `geometry`, or of
     DEFAULT_GEOMETRY. Readers share the lock; a writer holds it alone.
@@ -88,6 +118,26 @@ def geometry_path(image: str | Path) -> Path:
     return Path(f"{image}.geometry")
 
 
+def history_path(image: str | Path) -> Path:
+    return Path(f"{image}.grown")
+
+
+def past_geometries(image: str | Path) -> list[Geometry]:
+    """Each that the image has grown from or to, or was about to."""
+    found = []
+    with contextlib.suppress(FileNotFoundError), history_path(image).open(errors="replace") as file:
+        for line in file:
+            with contextlib.suppress(ValueError):
+                found.append(parse_geometry(line))
+    return found
+
+
+def geometries_of(image: str | Path, noted: Geometry) -> list[Geometry]:
+    """Those that an image has had, ending with its own. It had `noted` at some time."""
+    size_bytes = os.path.getsize(image)
+    return sorted(one for one in {noted, *past_geometries(image)} if one.size_bytes <= size_bytes)
+
+
 def nominal_geometry(total_sectors: int) -> Geometry:
     """A geometry of exactly this size: up to 1024 sectors a cylinder, and no more than there are
     cylinders."""
@@ -97,7 +147,7 @@ def nominal_geometry(total_sectors: int) -> Geometry:
 
 
 def labelled_geometry(first_sector: bytes) -> Geometry | None:
-    """The geometry that a PlatterFS volume was formatted with, if this is its sector 0."""
+    """The geometry that a PlatterFS volume has noted, if this is its sector 0."""
     magic, _, cylinders, sectors = LABEL.unpack_from(first_sector)
     return Geometry(cylinders, sectors) if magic == LABEL_MAGIC else None
 
@@ -117,6 +167,7 @@ def _lock(path: Path, fd: int, writable: bool) -> int:
 def _create(path: Path, fd: int, geometry: Geometry, existed: bool) -> Image:
     # The size comes last: after a crash the image is still empty, or has its geometry.
     try:
+        history_path(path).unlink(missing_ok=True)
         _remember(path, geometry)
         os.ftruncate(fd, geometry.size_bytes)
         host.sync_file(fd)
@@ -140,6 +191,8 @@ def _settle_geometry(
     remembered = _recall(path, size_bytes)
     labelled = labelled_geometry(os.pread(fd, SECTOR_BYTES, 0))
     known = remembered or (labelled if labelled and labelled.size_bytes == size_bytes else None)
+    if asked and known and asked in geometries_of(path, known):
+        asked = known
     if asked and (asked != known if known else asked.size_bytes != size_bytes):
         has = f"the geometry {known}" if known else f"{size_bytes // SECTOR_BYTES} sectors"
         cause = f"the image has {has}, not {asked}; leave the geometry out, or use another image"
@@ -160,6 +213,8 @@ def _recall(path: Path, size_bytes: int) -> Geometry | None:
         except ValueError:
             cause = "it does not hold CYLINDERSxSECTORS; correct or remove it"
             raise OSError(errno.EINVAL, cause, str(note)) from None
+        if geometry in (past := past_geometries(path)):  # A growth may have been cut short.
+            geometry = next((one for one in past if one.size_bytes == size_bytes), geometry)
         if geometry.size_bytes != size_bytes:
             cause = (
                 f"it says {geometry}, which is {geometry.size_bytes} bytes,"
@@ -171,13 +226,18 @@ def _recall(path: Path, size_bytes: int) -> Geometry | None:
 
 
 def _remember(path: Path, geometry: Geometry) -> None:
-    draft = Path(f"{geometry_path(path)}.new")
+    _replace_text(geometry_path(path), f"{geometry}\n")
+
+
+def _replace_text(path: Path, text: str) -> None:
+    """Durably, and in one step."""
+    draft = Path(f"{path}.new")
     try:
         with draft.open("w") as file:
-            file.write(f"{geometry}\n")
+            file.write(text)
             file.flush()
             host.sync_file(file.fileno())
-        draft.replace(geometry_path(path))
+        draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
     folder = os.open(path.parent, os.O_RDONLY)

@@ -119,6 +119,16 @@ class Costs(NamedTuple):
     since: U63
 
 
+@CATALOG.request("grow")
+class Grow(NamedTuple):
+    """Add cylinders of zeros until there are this many, durably. Returns [cylinders, sectors].
+
+    Only the attached writer may. A disk never shrinks: fewer than it has is EINVAL.
+    """
+
+    cylinders: U63
+
+
 # Faults. A server that was started without --faults refuses these with EPERM.
 
 

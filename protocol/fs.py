@@ -444,6 +444,16 @@ class DropCaches(NamedTuple):
     """Write everything home, empty the caches and park the head."""
 
 
+@CATALOG.request("grow")
+class Grow(NamedTuple):
+    """Enlarge the disk to at least `size` bytes, and extend the volume over all of it, durably.
+
+    With no size it takes up what the disk has gained. Returns the disk's bytes. Superuser only.
+    """
+
+    size: U63 | None = None
+
+
 @CATALOG.request("statfs")
 class Statfs(NamedTuple):
     """Returns a Usage."""

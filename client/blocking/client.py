@@ -184,6 +184,7 @@ class Client:
     setxattr = _blocking(api.Client.setxattr)
     removexattr = _blocking(api.Client.removexattr)
     drop_caches = _blocking(api.Client.drop_caches)
+    grow = _blocking(api.Client.grow)
     statfs = _blocking(api.Client.statfs)
     stats = _blocking(api.Client.stats)
 

@@ -90,8 +90,10 @@ def join(folder: str, settings: StackSettings) -> Lease | None:
         return None
     connection.settimeout(None)
     lease = Lease(connection, folder, greeting)
+    grown_from = [Geometry(*past) for past in greeting.get("grown_from", [])]
+    geometry = None if settings.geometry in grown_from else settings.geometry
     for what, asked, running in (
-        ("the geometry {}", settings.geometry, Geometry(*greeting["geometry"])),
+        ("the geometry {}", geometry, Geometry(*greeting["geometry"])),
         ("a delay of {:g} us", settings.delay_us, greeting["delay_us"]),
     ):
         if asked is not None and asked != running:

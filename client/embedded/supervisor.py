@@ -17,7 +17,7 @@ from client.embedded.servers import Servers
 from client.embedded.settings import StackSettings
 from platterfs_shared import host
 from platterfs_shared.experiments import geometry_to_open
-from platterfs_shared.image import open_image
+from platterfs_shared.image import geometries_of, open_image
 from protocol.errors import error_message
 from protocol.units import Geometry
 
@@ -65,7 +65,7 @@ class Supervisor:
         experiment = self._settings.experiment
         geometry = geometry_to_open(path, self._settings.geometry, dict(experiment).get("--drive"))
         with open_image(path, geometry, create=True) as image:
-            self._geometry = image.geometry
+            self._image, self._geometry = path, image.geometry
         delay_us = self._settings.delay_us or 0
         self._servers = Servers(
             self._claim, path, self._socket, delay_us=delay_us, experiment=experiment
@@ -97,9 +97,13 @@ class Supervisor:
                 lease.close()
 
     def _greet(self, lease: socket.socket) -> None:
+        had = [self._geometry]
+        with contextlib.suppress(OSError):  # The image may have grown since the start.
+            had = geometries_of(self._image, self._geometry) or had
         greeting: dict[str, object] = {
             "socket": self._socket,
-            "geometry": self._geometry,
+            "geometry": had[-1],
+            "grown_from": had[:-1],
             "delay_us": self._settings.delay_us or 0,
             "experiment": self._settings.experiment,
             "disk": self._servers.disk_address,

@@ -88,6 +88,11 @@ class Drive:
         if self._seeking_for and self._seeking_for.client == client:
             self._seeking_for = None
 
+    def grow(self, cylinders: int) -> None:
+        self._platter.grow(cylinders)
+        self.geometry = self.image.geometry
+        self._head.cylinders = cylinders
+
     def is_blank(self) -> asyncio.Future[bool]:
         """Scan on a thread. Callers meanwhile share the scan, unless a write came between."""
         if self._blank is None or self._blank.done():
@@ -134,7 +139,6 @@ class Drive:
             if not self._queue:
                 self._busy = False
                 return
-            self._head.cylinders = self.geometry.cylinders  # The disk may have grown.
             request = self._queue.take(self._head.cylinder, self.geometry.cylinders - 1)
             time_us = self._travel(request)
             if time_us and self._clock.spend(time_us, partial(self._arrive, request)):

@@ -23,11 +23,19 @@ class Platter:
     def __init__(self, image: Image) -> None:
         self.image = image
         self._fd = image.fd
-        size_bytes = image.geometry.size_bytes
-        self._map = mmap.mmap(image.fd, size_bytes)
+        self._map_image()
+
+    def _map_image(self) -> None:
+        size_bytes = self.image.geometry.size_bytes
+        self._map = mmap.mmap(self._fd, size_bytes)
         host.expect_random_access(self._map)
         # A byte for each region. Anonymous pages cost nothing until they are touched.
         self._reserved = mmap.mmap(-1, size_bytes // REGION_BYTES + 1, mmap.MAP_PRIVATE)
+
+    def grow(self, cylinders: int) -> None:
+        """The old map is not closed here: a flush may be using it. It goes with its last user."""
+        self.image.grow(cylinders)
+        self._map_image()
 
     def read(self, offset: int, length: int) -> bytes:
         if length < _PAGE_BYTES and host.fault_in(self._map, offset, length, writing=False):

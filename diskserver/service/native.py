@@ -204,6 +204,12 @@ class NativeSession(Session):
                 host.attach(name)
                 keep_alive(self._connection.transport, bound_sends=True)
                 return {"boot_id": host.boot_id, "foreign_writes": host.foreign_writes}
+            case disk.Grow(cylinders):
+                if host.writer != name:
+                    raise OSError(errno.EPERM, "only the attached writer may grow the disk")
+                self._drive.grow(cylinders)
+                _log.info("%s has grown the disk to %s", name, self._drive.geometry)
+                return self._drive.geometry
             case disk.Mark(sector, bad):
                 self._faults(request).mark(self._check(sector), bad)
             case disk.Flip(sector, bit):

@@ -24,7 +24,7 @@ from diskserver.service.host import LOGIN_TIMEOUT_S, Host
 from diskserver.service.native import NativeSession
 from diskserver.service.nbd import NbdSession
 from diskserver.service.text import TextSession
-from platterfs_shared.image import DEFAULT_GEOMETRY, geometry_path, open_image
+from platterfs_shared.image import DEFAULT_GEOMETRY, geometry_path, history_path, open_image
 from platterfs_shared.process.program import EXIT_FAILED
 from protocol.disk import PREAMBLE
 from protocol.errors import ProtocolError, error_message
@@ -127,6 +127,7 @@ def _check_trace(settings: Settings) -> None:
         return
     ours = (
         geometry_path(settings.image),
+        history_path(settings.image),
         settings.secret_file,
         settings.tls_cert,
         settings.tls_key,

@@ -19,7 +19,8 @@ import click
 from fsserver.devices.device import Device
 from fsserver.devices.imagefile import ImageFile
 from fsserver.offline.extract import Extraction, open_destination
-from fsserver.offline.fsck import check, find_label, repair
+from fsserver.offline.fsck import check, repair
+from fsserver.offline.labels import find_label
 from fsserver.offline.overlay import Overlay
 from fsserver.offline.report import Report, lines
 from fsserver.offline.undo import Recorded, create_undo_file, undo
@@ -171,7 +172,7 @@ class _Run:
             await Guarded(self._source).outwait_holder()
             print(f"{self._name}: undone, blocks restored: {await undo(self._disk, options.undo)}")
             return CLEAN
-        superblock = (await find_label(self._disk)).superblock
+        superblock = (await find_label(self._disk, self._source.skip_holes)).superblock
         device: Device = self._source
         if options.undo_file:
             device = Recorded(

@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 from fsserver.devices.imagefile import ImageFile
-from fsserver.offline.fsck import find_label
+from fsserver.offline.labels import find_label
 from fsserver.storage.disk import Disk
 from fsserver.storage.journal import Journal
 from fsserver.storage.recovery import read_logs
@@ -35,7 +35,7 @@ _NUMBER = program.Parsed("number", parse_number)
 def command(image: Path, cylinder: int, sector: int, as_json: bool) -> int:
     """Say what sector S of cylinder C in IMAGE is, and show its fields. Nothing is written."""
     with open_image(image, writable=False) as opened:
-        view = asyncio.run(_inspect(Disk(ImageFile(opened)), cylinder, sector))
+        view = asyncio.run(_inspect(ImageFile(opened), cylinder, sector))
     if as_json:
         print(json.dumps({"ok": True, "result": view}))
     else:
@@ -44,20 +44,22 @@ def command(image: Path, cylinder: int, sector: int, as_json: bool) -> int:
     return 0
 
 
-async def _inspect(disk: Disk, cylinder: int, sector: int) -> SectorView:
+async def _inspect(file: ImageFile, cylinder: int, sector: int) -> SectorView:
     """The volume is seen as recovery would leave it, but recovery does not run."""
+    disk = Disk(file)
     try:
-        superblock, _, is_certain = await find_label(disk)
-        logs = await read_logs(disk, superblock)
+        label = await find_label(disk, file.skip_holes)
+        logs = await read_logs(disk, label.superblock)
     except OSError as error:
         view = await inspect_sector(disk, None, cylinder, sector)
         view["notes"] = [f"The image cannot be opened: {error_message(error)}.", *view["notes"]]
         return view
+    superblock = logs.grown or label.superblock
     journal = Journal(disk, superblock)
     journal.epoch, journal.logged = logs.epoch, {} if logs.is_retired else dict(logs.blocks)
     store = await Store.open(disk, superblock, journal, Settings())
     view = await inspect_sector(disk, store, cylinder, sector)
-    if cause := logs.doubt if is_certain else "its start has been written over":
+    if cause := logs.doubt if label.is_certain else "its start has been written over":
         view["notes"] = [f"The image cannot be opened before a repair: {cause}.", *view["notes"]]
     return view
 

@@ -64,6 +64,8 @@ class Device(ABC):
     geometry: Geometry
     exclusive: bool = True
     """Whether the device itself keeps other writers out. If not, the volume must guard itself."""
+    learns_size_on_connecting: bool = False
+    """Whether only a new link to the disk can show that it has been enlarged."""
     boot_id: bytes = b""
     foreign_writes: int = 0
     """Writes by others since the start that `boot_id` names, where the device counts them."""
@@ -100,6 +102,12 @@ class Device(ABC):
         """With the visits that came after the first `since`."""
         return Costs()
 
+    async def grow(self, size_bytes: int) -> None:  # noqa: B027
+        """Add cylinders, durably, until there are that many bytes, and bring `geometry` up to date.
+
+        A device that cannot enlarge itself only looks whether somebody else has.
+        """
+
     async def watch(self, sectors: Sequence[int]) -> None:  # noqa: B027
         """Name the sectors that any other user of the volume would change, for after an outage."""
 
@@ -135,6 +143,10 @@ class Layered(Device):
 
     async def close(self) -> None:
         await self.inner.close()
+
+    async def grow(self, size_bytes: int) -> None:
+        await self.inner.grow(size_bytes)
+        self.geometry = self.inner.geometry
 
     async def watch(self, sectors: Sequence[int]) -> None:
         await self.inner.watch(sectors)

@@ -38,6 +38,7 @@ _Range = tuple[int, int]
 
 class NbdDisk(Device):
     exclusive = False
+    learns_size_on_connecting = True
 
     def __init__(self, link: NbdLink, export: Export) -> None:
         self._link = link

@@ -1,7 +1,8 @@
 """Rides out an outage of the disk: callers see a pause, or an error once it has lasted too long.
 
 A write is kept until a flush has covered it, and is sent again on each new link. No new link is
-used before the disk has proved to be the same one, with nobody else's writes on it.
+used before the disk has proved to be the same one, with nobody else's writes on it. It may
+have grown.
 """
 
 import asyncio
@@ -16,6 +17,7 @@ from protocol.units import SECTOR_BYTES
 
 OUTAGE_S = 30.0
 _RETRY_S = 0.1
+_SECOND_LINK_S = 3.0
 
 T = TypeVar("T")
 Connect = Callable[[], Awaitable[Device]]
@@ -80,6 +82,32 @@ class Reconnecting(Layered):
     async def park(self) -> None:
         await self._call(lambda device: device.park())
 
+    async def grow(self, size_bytes: int) -> None:
+        await self._call(lambda device: device.grow(size_bytes))
+        if self.inner.learns_size_on_connecting:
+            await self.flush()  # If its server has been restarted, this reconnects.
+            if self.inner.geometry == self.geometry or self.inner.geometry.size_bytes < size_bytes:
+                await self._change_to_a_larger_link()
+        self.geometry = self.inner.geometry
+
+    async def _change_to_a_larger_link(self) -> None:
+        """The old link is kept until the new one works: some servers end with their last client,
+        and some admit only one."""
+        try:
+            async with asyncio.timeout(_SECOND_LINK_S):
+                spare = await self._connect()
+        except OSError as error:
+            log.info("cannot ask the disk for its size: %s", error_message(error))
+            return
+        try:
+            async with self._writing, self._reconnecting:
+                is_larger = spare.geometry.total_sectors > self.inner.geometry.total_sectors
+                if is_larger and not await self._difference(self.inner, spare):
+                    await self.inner.flush()  # So that no write on the old link can land later.
+                    self.inner, spare = spare, self.inner
+        finally:
+            await spare.close()
+
     def _forget(self, extents: Sequence[Extent]) -> None:
         """After a write that failed, its sectors may hold anything."""
         for known in (self._watched, self._last_flushed):
@@ -137,8 +165,8 @@ class Reconnecting(Layered):
         return device
 
     async def _difference(self, lost: Device, device: Device) -> str | None:
-        if device.geometry.total_sectors != self.geometry.total_sectors:
-            return "it has another size"
+        if device.geometry.total_sectors < self.geometry.total_sectors:
+            return "it is smaller"
         if device.foreign_writes > (lost.foreign_writes if device.boot_id == lost.boot_id else 0):
             return "somebody else has written to it"
         known = self._last_flushed | self._watched

@@ -13,7 +13,7 @@ from fsserver.devices.device import Costs, Device, Extent, Span
 from fsserver.devices.pipeline import gather_all
 from protocol import disk, disklink
 from protocol.schema import Request
-from protocol.units import SECTOR_BYTES
+from protocol.units import SECTOR_BYTES, Geometry
 
 REQUEST_SECTORS = (1 << 20) // SECTOR_BYTES
 """Larger requests stream no faster, since they fall out of the processor's cache."""
@@ -97,6 +97,11 @@ class RemoteDisk(Device):
 
     async def park(self) -> None:
         await self._call(disk.Park())
+
+    async def grow(self, size_bytes: int) -> None:
+        cylinders = -(-size_bytes // (self.geometry.sectors * SECTOR_BYTES))
+        if cylinders > self.geometry.cylinders:
+            self.geometry = Geometry(*await self._call(disk.Grow(cylinders)))
 
     async def close(self) -> None:
         self._link.close()

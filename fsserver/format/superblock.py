@@ -6,11 +6,17 @@ group table, so that neither a commit nor an allocation needs a far part of the 
     zone 0:  superblock | guard | marker | log ... | table | bitmap | data ... | bitmap | data ...
     zone 1:                       marker | log ... | table | bitmap | data ... | bitmap | data ...
     ...      and a copy of the superblock in the block after the last zone.
+
+The groups of a volume are all one size, and so are the zones that it was formatted with. The zones
+that growth adds are larger, so that there are never very many. Each starts with a backup:
+
+    added:   backup | marker | log ... | table | bitmap | data ... | bitmap | data ...
 """
 
 import errno
 import os
 import time
+from bisect import bisect_right
 from dataclasses import astuple, dataclass, replace
 from enum import IntEnum
 from functools import cached_property
@@ -29,11 +35,14 @@ from protocol.units import MAX_DISK_BYTES, SECTOR_BYTES, Geometry
 FORMAT_VERSION = 1
 MIN_DISK_BYTES = 256 << 10
 GUARD_BLOCK = 1
+GROWN_FEATURE = b"grown"
 SNAPSHOTS_FEATURE = b"snapshots"
-KNOWN_FEATURES: tuple[bytes, ...] = (SNAPSHOTS_FEATURE,)
+KNOWN_FEATURES: tuple[bytes, ...] = (SNAPSHOTS_FEATURE, GROWN_FEATURE)
 """The names in `incompatible` that this release understands."""
 _MAX_FEATURES_BYTES = 128
 
+MAX_ZONES = 2048
+"""Growth stops here, since a start after a crash reads the log of every zone."""
 _USUAL_ZONES = 16
 _MIN_ZONE_BLOCKS = 1280
 _MIN_LOG_BLOCKS = 16
@@ -53,7 +62,9 @@ SUPERBLOCK = Layout(
     log_blocks="I",
     compatible="128s",
     incompatible="128s",
-    reserved="188s",
+    reserved="180s",
+    first_zones="I",
+    growing="I",
     checksum="I",
 )
 
@@ -76,11 +87,16 @@ class Superblock:
     group_blocks: int
     zone_groups: int
     log_blocks: int
+    """This and `zone_groups` are of the zones that it was formatted with."""
     compatible: bytes = b""
     """Names of features, with commas between. One that a release does not know is ignored."""
     incompatible: bytes = b""
     """Likewise, but a release refuses a volume that has one it does not know."""
     reserved: bytes = b""
+    first_zones: int = 0
+    """How many zones it was formatted with, if it has grown. Otherwise 0."""
+    growing: int = 0
+    """1 from before the disk is enlarged until the volume covers it."""
 
     @classmethod
     def plan(cls, geometry: Geometry) -> Self:
@@ -95,10 +111,11 @@ class Superblock:
         )
         zone_blocks = -(-blocks // zones)
         zone_groups = -(-zone_blocks // MAX_GROUP_BLOCKS)
-        # The largest operation changes a few dozen tree nodes, and perhaps every bitmap and table.
-        largest = min(48 + zones * (zone_groups + 1), _MIN_LOG_BLOCKS + zone_blocks // 16)
+        largest = min(
+            _largest_change(zones, zones * zone_groups), _MIN_LOG_BLOCKS + zone_blocks // 16
+        )
         return cls(
-            *_recordable(geometry),
+            *recordable(geometry),
             state=State.READY,
             volume_id=os.urandom(16),
             created_ns=time.time_ns(),
@@ -117,7 +134,7 @@ class Superblock:
             raise Damaged(number, "wrong checksum")
         if version > FORMAT_VERSION:
             raise NewerFormat(f"format version {version}, and this release has {FORMAT_VERSION}")
-        fields[-3:] = [text.rstrip(b"\0") for text in fields[-3:]]
+        fields[-5:-2] = [text.rstrip(b"\0") for text in fields[-5:-2]]
         found = cls(*fields)
         if unknown := [name for name in found.features if name not in KNOWN_FEATURES]:
             raise NewerFormat(f"the feature {printable(b','.join(unknown))}")
@@ -143,8 +160,20 @@ class Superblock:
             and _MIN_LOG_BLOCKS <= self.log_blocks <= _MAX_LOG_BLOCKS
             and self.log_blocks + 8 <= self.group_blocks <= min(MAX_GROUP_BLOCKS, self.blocks)
             and 1 <= self.zone_groups <= MAX_ZONE_GROUPS
-            and self.table_block(self.zones - 1) + 2 < self.blocks
+            and (not (self.first_zones or self.growing) or GROWN_FEATURE in self.features)
+            and (not self.first_zones or self.first_zones < self.zones <= MAX_ZONES)
+            and self.has_whole_last_zone
         )
+
+    @property
+    def has_whole_last_zone(self) -> bool:
+        """Whether it has room for its log, its table, a bitmap and one block more."""
+        return self.table_block(self.zones - 1) + 2 < self.blocks
+
+    @property
+    def geometry(self) -> Geometry:
+        """Of the disk, when the volume was formatted or last grew."""
+        return Geometry(self.cylinders, self.sectors)
 
     def encode(self) -> bytes:
         """A whole block, of which only the first sector is used."""
@@ -157,7 +186,30 @@ class Superblock:
 
     @cached_property
     def zones(self) -> int:
+        if self.first_zones:
+            return self.first_zones + len(self._added_starts) - 1
         return -(-self.blocks // self.zone_blocks)
+
+    @cached_property
+    def _added_starts(self) -> list[int]:
+        """The first group of each added zone, and then of the one that would come next.
+
+        Each has a quarter as many groups as all the zones before it, within limits.
+        """
+        starts = [self.first_zones * self.zone_groups]
+        while starts[-1] < self.groups and len(starts) <= MAX_ZONES:
+            starts.append(starts[-1] + min(max(starts[-1] // 4, self.zone_groups), MAX_ZONE_GROUPS))
+        return starts
+
+    @cached_property
+    def _added_logs(self) -> list[int]:
+        """A change can touch more bitmaps as the volume grows, so the logs grow with it."""
+        logs, starts = [], self._added_starts
+        for index in range(1, len(starts)):
+            size = (starts[index] - starts[index - 1]) * self.group_blocks
+            largest = min(_largest_change(self.first_zones + index, starts[index]), size // 4)
+            logs.append(min(max(self.log_blocks, size // 32, largest), _MAX_LOG_BLOCKS))
+        return logs
 
     @cached_property
     def groups(self) -> int:
@@ -173,31 +225,61 @@ class Superblock:
         return self.root_inode + 1
 
     def zone_of(self, block: int) -> int:
-        return self.entry_of(block // self.group_blocks)[0]
+        if self.first_zones:
+            return self.entry_of(block // self.group_blocks)[0]
+        return block // self.zone_blocks
 
     def entry_of(self, group: int) -> tuple[int, int]:
         """The group's zone, and its index in that zone's table."""
+        if self.first_zones and (added := bisect_right(self._added_starts, group) - 1) >= 0:
+            return self.first_zones + added, group - self._added_starts[added]
         return divmod(group, self.zone_groups)
 
+    def is_added(self, zone: int) -> bool:
+        return 0 < self.first_zones <= zone
+
+    def first_group(self, zone: int) -> int:
+        if self.is_added(zone):
+            return self._added_starts[zone - self.first_zones]
+        return zone * self.zone_groups
+
+    def first_block(self, zone: int) -> int:
+        return self.first_group(zone) * self.group_blocks
+
     def marker_block(self, zone: int) -> int:
+        if self.is_added(zone):
+            return self.first_block(zone) + 1
         return zone * self.zone_blocks or GUARD_BLOCK + 1
+
+    def log_size(self, zone: int) -> int:
+        """In blocks. No zone's log is smaller than that of the zone before."""
+        return self._added_logs[zone - self.first_zones] if self.is_added(zone) else self.log_blocks
 
     def log_start(self, zone: int) -> int:
         return self.marker_block(zone) + 1
 
     def table_block(self, zone: int) -> int:
-        return self.log_start(zone) + self.log_blocks
+        return self.log_start(zone) + self.log_size(zone)
 
     def groups_of(self, zone: int) -> range:
-        return range(zone * self.zone_groups, min((zone + 1) * self.zone_groups, self.groups))
+        return range(self.first_group(zone), min(self.first_group(zone + 1), self.groups))
 
     def blocks_of(self, group: int) -> range:
         return range(group * self.group_blocks, min((group + 1) * self.group_blocks, self.blocks))
 
     def bitmap_block(self, group: int) -> int:
-        """The last of the group's fixed blocks. All after it can be allocated."""
-        zone, index = self.entry_of(group)
-        return group * self.group_blocks if index else self.table_block(zone) + 1
+        """The last of the group's fixed blocks. All after it can be allocated.
+
+        An added zone's log may fill whole groups. Nothing is allocated there, so they never get a
+        bitmap.
+        """
+        first = group * self.group_blocks
+        if self.first_zones:
+            after_table = self.table_block(self.entry_of(group)[0]) + 1
+            return min(max(after_table, first), first + self.group_blocks - 1)
+        if group % self.zone_groups:
+            return first
+        return (first or GUARD_BLOCK + 1) + self.log_blocks + 2  # After marker, log and table.
 
     def empty_bitmap(self, group: int) -> Bitmap:
         blocks = len(self.blocks_of(group))
@@ -207,7 +289,12 @@ class Superblock:
         return range(self.bitmap_block(group) + 1, self.blocks_of(group).stop)
 
 
-def _recordable(geometry: Geometry) -> Geometry:
+def _largest_change(zones: int, groups: int) -> int:
+    """An operation changes a few dozen tree nodes, and perhaps every bitmap and table."""
+    return 48 + groups + zones
+
+
+def recordable(geometry: Geometry) -> Geometry:
     """The disk's own geometry if that fits the superblock's fields, else that of its whole blocks.
 
     A large disk whose size is a prime number of sectors has too many cylinders.

@@ -13,9 +13,11 @@ from fsserver.format.block import BLOCK_BYTES, HEADER
 from fsserver.format.directory import DirectoryNode
 from fsserver.format.errors import Damaged
 from fsserver.format.groups import Bitmap, GroupTable
+from fsserver.format.growth import grown
 from fsserver.format.inode import InodeBlock
 from fsserver.format.log import COMMIT, COMMIT_ENTRY, trim
-from fsserver.format.superblock import State, Superblock, copy_block
+from fsserver.format.superblock import State
+from fsserver.offline.labels import find_label
 from fsserver.offline.logs import last_logged
 from fsserver.offline.model import Model, Progress
 from fsserver.offline.reader import Reader, ReadSectors, SkipHoles
@@ -23,42 +25,13 @@ from fsserver.offline.report import Plan, Report, describe
 from fsserver.offline.survey import survey
 from fsserver.storage.disk import Disk
 from fsserver.storage.journal import Journal
-from fsserver.storage.label import Label, read_label, write_label
+from fsserver.storage.label import Label, write_label
 from fsserver.storage.recovery import Recovery, read_logs
 from protocol.errors import error_message
-from protocol.units import SECTOR_BYTES
 
 
 def _silently(stage: str, done: int, total: int) -> None:
     pass
-
-
-async def find_label(disk: Disk) -> Label:
-    await _refuse_if_cut_short(disk)
-    label = await read_label(disk)
-    if label is None:
-        raise OSError(errno.EINVAL, "it does not hold a PlatterFS volume")
-    return label
-
-
-async def _refuse_if_cut_short(disk: Disk) -> None:
-    """As by a copy that ran out of room. What is left can be saved once the size is right."""
-    geometry = disk.device.geometry
-    if geometry.size_bytes < BLOCK_BYTES:
-        return
-    first, _ = await disk.read_what_can_be([0])
-    try:
-        superblock = Superblock.decode(first[0], 0)
-    except Damaged:
-        return
-    if superblock.blocks > copy_block(geometry):
-        size = superblock.cylinders * superblock.sectors * SECTOR_BYTES
-        raise OSError(
-            errno.EIO,
-            f"it is cut short: the volume was made on a {superblock.cylinders}x{superblock.sectors}"
-            f" disk of {size} bytes, and this has {geometry.size_bytes}. If there is no whole copy,"
-            f" fill it out with truncate -s {size} IMAGE, and then use --repair or --extract",
-        )
 
 
 async def check(
@@ -70,7 +43,7 @@ async def check(
     progress: Progress = _silently,
 ) -> Report:
     """Judge the volume as it will be after recovery. This writes nothing."""
-    label = await find_label(disk)
+    label = await find_label(disk, skip_holes)
     superblock = label.superblock
     if superblock.state == State.FORMATTING:
         return Report(notes=["a format was interrupted; the next start finishes it"])
@@ -80,6 +53,7 @@ async def check(
         return survey(reader, progress, read_data=read_data, old_inodes=old_inodes)
 
     logs = await read_logs(disk, superblock)
+    superblock = logs.grown or superblock
     if logs.is_retired:
         logs = logs._replace(commits=0, blocks={}, lost_commits=0)
     model = survey_with(logs.blocks)
@@ -94,6 +68,12 @@ async def check(
 
     report = Report()
     _describe_label_and_logs(report, label, logs, model.reader)
+    if superblock.growing:
+        report.notes.append("a growth was interrupted; the next start finishes it")
+    elif grown(superblock, disk.device.geometry) is not superblock:
+        report.notes.append(
+            "the disk is larger than its volume; the command grow takes up the rest"
+        )
     _rewrite_unreadable(model)
     describe(model, report)
     report.plan = Plan(superblock, logs, _blocks_in_order(model), model.space.shortfall)
@@ -142,7 +122,13 @@ def _only_in_the_log(replayed: Model, home: Model) -> list[int]:
 def _describe_label_and_logs(report: Report, label: Label, logs: Recovery, reader: Reader) -> None:
     if label.superblock.state == State.REPAIRING:
         report.problems.append("a repair was interrupted")
-    report.problems += [f"the superblock in block {number} is damaged" for number in label.damaged]
+    for number in label.damaged:
+        if label.was_interrupted:
+            report.notes.append(
+                f"the superblock in block {number} is behind; the next start mends it"
+            )
+        else:
+            report.problems.append(f"the superblock in block {number} is damaged")
     if not label.is_certain:
         report.notes.append(
             "The start of the disk has been written over. If another file system was made here"
@@ -168,7 +154,7 @@ def _rewrite_unreadable(model: Model) -> None:
         group, zone = number // superblock.group_blocks, superblock.zone_of(number)
         if number > superblock.bitmap_block(group):
             in_use = model.space.is_claimed(number)
-        elif number == superblock.bitmap_block(group):
+        elif number > superblock.table_block(zone):
             in_use = group in model.stored.bitmaps
         else:
             in_use = number == superblock.table_block(zone)
@@ -204,7 +190,7 @@ async def repair(disk: Disk, report: Report, *, progress: Progress = _silently) 
     journal = Journal(disk, superblock)
     await journal.recover(plan.logs)
     done = 0
-    for blocks in _commits(superblock, plan.blocks):
+    for blocks in _commits(journal.largest_log, plan.blocks):
         progress("writing", done, len(plan.blocks))
         await journal.commit(blocks)
         done += len(blocks)
@@ -226,9 +212,9 @@ async def _clear_bad_sectors(disk: Disk, numbers: list[int]) -> None:
         raise OSError(errno.EIO, cause) from None
 
 
-def _commits(superblock: Superblock, blocks: dict[int, bytes]) -> Iterator[dict[int, bytes]]:
+def _commits(log_blocks: int, blocks: dict[int, bytes]) -> Iterator[dict[int, bytes]]:
     """As few as the log allows."""
-    room = superblock.log_blocks * BLOCK_BYTES - HEADER.size - COMMIT.size
+    room = log_blocks * BLOCK_BYTES - HEADER.size - COMMIT.size
     commit: dict[int, bytes] = {}
     used = 0
     for number, data in blocks.items():

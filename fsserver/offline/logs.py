@@ -24,8 +24,8 @@ def _whole_commits(reader: Reader) -> Iterator[Commit]:
     superblock = reader.superblock
     for zone in range(superblock.zones):
         first = superblock.log_start(zone)
-        log = b"".join(reader.read_many(first, superblock.log_blocks))
-        for index in range(superblock.log_blocks):
+        log = b"".join(reader.read_many(first, superblock.log_size(zone)))
+        for index in range(superblock.log_size(zone)):
             commit = Commit.decode(log, index * BLOCK_BYTES, superblock.volume_id, first + index)
             if commit:
                 yield commit

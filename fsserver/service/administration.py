@@ -7,6 +7,7 @@ from fsserver.format.block import SECTORS_PER_BLOCK
 from fsserver.operations import access, usage
 from fsserver.service.peer import Peer
 from fsserver.service.state import Service
+from fsserver.storage import growth
 from protocol import fs
 
 
@@ -46,6 +47,12 @@ async def stats(service: Service, peer: Peer, request: fs.Stats) -> dict[str, in
 async def format_disk(service: Service, peer: Peer, request: fs.Format) -> None:
     access.require_superuser(peer, "format the disk")
     await service.format(peer, force=request.force)
+
+
+async def grow(service: Service, peer: Peer, request: fs.Grow) -> int:
+    access.require_superuser(peer, "grow the volume")
+    await growth.grow(service.volume.store, request.size)
+    return service.disk.device.geometry.size_bytes
 
 
 async def geometry(service: Service, peer: Peer, request: fs.GetGeometry) -> tuple[int, int]:

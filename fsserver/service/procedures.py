@@ -28,6 +28,7 @@ PROCEDURES: dict[type[Request], Callable[[Service, Peer, Any], Awaitable[Any]]] 
     fs.DropCaches: administration.drop_caches,
     fs.Stats: administration.stats,
     fs.Format: administration.format_disk,
+    fs.Grow: administration.grow,
     fs.GetGeometry: administration.geometry,
     fs.ReadSector: administration.read_sector,
     **snapshots.PROCEDURES,

@@ -54,7 +54,7 @@ class Committer:
         self.journal = journal
         self.running = Batch()
         self.dirty_blocks = dirty_blocks
-        self.log_capacity = commit_capacity(superblock.log_blocks)
+        self.log_capacity = commit_capacity(journal.largest_log)
         self.held: dict[int, bitarray] = {}
         """For each cylinder group, the free blocks that may not be reused yet."""
         self.failure: str | None = None
@@ -80,6 +80,12 @@ class Committer:
             or self._committing.blocks.get(number)
             or self.journal.logged.get(number)
         )
+
+    def extend_to(self, superblock: Superblock) -> None:
+        """The volume has grown. No block is held."""
+        self._superblock = superblock
+        self.journal.extend_to(superblock)
+        self.log_capacity = commit_capacity(self.journal.largest_log)
 
     def check_writable(self) -> None:
         if self.failure:

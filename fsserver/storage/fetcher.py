@@ -40,7 +40,7 @@ class Fetcher:
         find_dirty: Callable[[int], Value | None],
     ) -> None:
         self._disk = disk
-        self._superblock = superblock
+        self.volume_blocks = superblock.blocks
         self._cache = cache
         self._find_dirty = find_dirty
         self.most_ahead = min(cache.capacity_bytes // 4, _MAX_AHEAD_BYTES) // BLOCK_BYTES
@@ -106,7 +106,7 @@ class Fetcher:
             if fits and self._region_misses[region] >= REGION_MISSES:
                 del self._region_misses[region]
                 first = region * REGION_BLOCKS
-                blocks += range(first, min(first + REGION_BLOCKS, self._superblock.blocks))
+                blocks += range(first, min(first + REGION_BLOCKS, self.volume_blocks))
         return blocks
 
     def _start(self, numbers: list[int]) -> Fetch | None:

@@ -13,6 +13,7 @@ from fsserver.devices.device import is_bad_sector
 from fsserver.format.log import Commit, Marker, commit_blocks, trim
 from fsserver.format.superblock import Superblock
 from fsserver.storage.disk import Disk
+from fsserver.storage.label import write_label
 from fsserver.storage.recovery import Recovery, read_logs
 from protocol.errors import error_message
 
@@ -34,18 +35,34 @@ class Journal:
         self.in_checkpoint = False
         """If one has failed, its marker may be on the disk, so no commit can go before it ends."""
         self._disk = disk
-        self._superblock = superblock
         self._wrote_direct = False
-        self._used_blocks = [0] * superblock.zones
-        self._usable_zones = set(range(superblock.zones))
+        self._used_blocks: list[int] = []
+        self._usable_zones: set[int] = set()
         """Those whose marker and log have shown no bad sector."""
         self._latest_ns = 0
         """No change was made later, even if the clock has been set back since."""
+        self.extend_to(superblock)
+
+    def extend_to(self, superblock: Superblock) -> None:
+        """Take the logs of any new zones into use. The superblock on the disk has these zones."""
+        self._superblock = superblock
+        zones = range(superblock.zones)
+        self._usable_zones.update(zones[len(self._used_blocks) :])
+        self._used_blocks += [0] * (len(zones) - len(self._used_blocks))
+        self._starts = [superblock.first_block(zone) for zone in zones]
+        self._log_sizes = [superblock.log_size(zone) for zone in zones]
+
+    @property
+    def largest_log(self) -> int:
+        """In blocks, of those that are in use."""
+        return self._log_sizes[max(self._usable_zones)]
 
     @property
     def fill(self) -> float:
         """How much of the fullest log is in use, from 0 to 1."""
-        return max(self._used_blocks) / self._superblock.log_blocks
+        return max(
+            used / size for used, size in zip(self._used_blocks, self._log_sizes, strict=True)
+        )
 
     async def recover(self, found: Recovery | None = None) -> Recovery:
         """Recovery is a checkpoint of what the logs hold, so it can be interrupted and rerun.
@@ -57,6 +74,9 @@ class Journal:
             found = await read_logs(self._disk, self._superblock)
             if found.doubt:
                 raise OSError(errno.EIO, f"{found.doubt}: run platterfs-fsck --repair")
+            if found.grown:
+                await write_label(self._disk, found.grown)
+                self.extend_to(found.grown)
         self.epoch, self.logged, self._latest_ns = found.epoch, dict(found.blocks), found.latest_ns
         if found.damaged_markers or found.unreadable:
             self.epoch += _PAST_ANY_LOST_EPOCH
@@ -90,10 +110,10 @@ class Journal:
         self._latest_ns = max(self._latest_ns, time.time_ns())
         while True:
             # 2. Take the log nearest the head, and make room in it.
-            zone = self._nearest_zones()[0]
-            if self.in_checkpoint or self._used_blocks[zone] + size > self._superblock.log_blocks:
+            zone = self._nearest_log(size)
+            if self.in_checkpoint or self._used_blocks[zone] + size > self._log_sizes[zone]:
                 await self.checkpoint()
-                zone = self._nearest_zones()[0]
+                zone = self._nearest_log(size)
 
             # 3. Write the record. The commit point is when all of it is on the disk.
             place = self._superblock.log_start(zone) + self._used_blocks[zone]
@@ -147,7 +167,12 @@ class Journal:
         return True
 
     def _nearest_zones(self) -> list[int]:
-        size = self._superblock.zone_blocks
-        return sorted(
-            self._usable_zones, key=lambda zone: (abs(zone * size - self._disk.head), -zone)
-        )
+        starts, head = self._starts, self._disk.head
+        return sorted(self._usable_zones, key=lambda zone: (abs(starts[zone] - head), -zone))
+
+    def _nearest_log(self, size: int) -> int:
+        """The nearest zone whose log can hold a commit. Only a grown volume's logs differ."""
+        for zone in self._nearest_zones():
+            if size <= self._log_sizes[zone]:
+                return zone
+        raise OSError(errno.EIO, "every log that is large enough has a bad sector")

@@ -11,6 +11,7 @@ import stat
 from contextlib import suppress
 from typing import NamedTuple
 
+from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK
 from fsserver.format.errors import Damaged
 from fsserver.format.groups import (
     GROUP_HAS_BITMAP,
@@ -18,14 +19,16 @@ from fsserver.format.groups import (
     TAG_INODES,
     GroupTable,
 )
+from fsserver.format.growth import grown
 from fsserver.format.inode import INTERNAL, Inode, InodeBlock
 from fsserver.format.log import Marker
 from fsserver.format.superblock import MIN_DISK_BYTES, State, Superblock, copy_block
 from fsserver.storage.disk import Disk
 from fsserver.storage.recovery import read_logs
-from fsserver.storage.traces import rebuild_superblock
+from fsserver.storage.traces import NoSuperblock, rebuild_superblock
 from platterfs_shared.image import LABEL_MAGIC
 from protocol.fs import SUPERUSER
+from protocol.units import Geometry
 
 
 class Label(NamedTuple):
@@ -35,29 +38,69 @@ class Label(NamedTuple):
     is_certain: bool = True
     """If not, the start of the disk has been written over. That may be damage, or another file
     system that has left the rest of ours there. Only a person can say, by running a repair."""
+    was_interrupted: bool = False
+    """The `damaged` block is whole, and only lacks a change that the other has."""
+
+
+class CutShort(OSError):
+    """The disk is smaller than its volume, as after a copy that ran out of room."""
+
+    def __init__(self, superblock: Superblock, geometry: Geometry) -> None:
+        size = superblock.geometry.size_bytes
+        super().__init__(
+            errno.EIO,
+            f"the disk is cut short: the volume is for {superblock.geometry}, or {size} bytes, and"
+            f" this is {geometry}, or {geometry.size_bytes}. If there is no whole copy, fill it out"
+            f" with truncate -s {size} IMAGE, and then use platterfs-fsck --repair or --extract",
+        )
 
 
 async def read_label(disk: Disk) -> Label | None:
     """None if the disk holds no trace of PlatterFS. This writes nothing."""
     geometry = disk.device.geometry
-    if geometry.size_bytes < MIN_DISK_BYTES:
+    if geometry.size_bytes < BLOCK_BYTES:
         return None
     first, unreadable = await disk.read_what_can_be([0])
     try:
         superblock = Superblock.decode(first[0], 0)
     except Damaged as damage:
+        if geometry.size_bytes < MIN_DISK_BYTES:
+            return None
         return await _without_first(disk, first[0], unreadable.get(0), damage)
     if superblock.blocks > copy_block(geometry):
-        made_on = f"{superblock.cylinders}x{superblock.sectors}"
-        cause = f"the volume was made on a {made_on} disk, and this is {geometry}"
-        raise OSError(errno.EIO, f"{cause}: if the image was cut short, run platterfs-fsck")
+        raise CutShort(superblock, geometry)
+    if larger := await _larger_version(disk, superblock):
+        return Label(larger, [0], was_interrupted=bool(superblock.growing))
     number = superblock.blocks
     copy = (await disk.read_what_can_be([number]))[0][number]
     if copy == first[0]:
         return Label(superblock, [])
     if later := await _later_version(disk, superblock, copy):
         return Label(later, [0] if copy == later.encode() else [0, number])
+    if newer := _with_more_features(superblock, copy):
+        return Label(newer, [number if newer is superblock else 0], was_interrupted=True)
     return Label(superblock, [number])
+
+
+async def _larger_version(disk: Disk, first: Superblock) -> Superblock | None:
+    """The copy at the end of a disk that has grown, if block 0 has not heard of that."""
+    number = grown(first, disk.device.geometry).blocks
+    if number > first.blocks and first.state == State.READY:
+        with suppress(Damaged):
+            copy = Superblock.decode((await disk.read_what_can_be([number]))[0][number], number)
+            if (copy.volume_id, copy.blocks) == (first.volume_id, number):
+                return copy
+    return None
+
+
+def _with_more_features(first: Superblock, raw_copy: bytes) -> Superblock | None:
+    """The safer of the two, if they differ only in their features or in whether it is growing."""
+    with suppress(Damaged):
+        copy = Superblock.decode(raw_copy, first.blocks)
+        alike = dataclasses.replace(copy, incompatible=first.incompatible, growing=first.growing)
+        if alike == first != copy:
+            return max(first, copy, key=lambda one: (len(one.features), one.growing))
+    return None
 
 
 async def _later_version(disk: Disk, first: Superblock, copy: bytes) -> Superblock | None:
@@ -75,8 +118,8 @@ async def _later_version(disk: Disk, first: Superblock, copy: bytes) -> Superblo
     with suppress(Damaged):
         other = Superblock.decode(copy, first.blocks)
         is_of_another_volume = other.volume_id != first.volume_id and other.blocks == first.blocks
-        if is_of_another_volume and not await _zones_marked_by(disk, first):
-            return other if await _zones_marked_by(disk, other) else None
+        if is_of_another_volume and not await zones_marked_by(disk, first):
+            return other if await zones_marked_by(disk, other) else None
     return None
 
 
@@ -87,17 +130,17 @@ async def _without_first(
     last = (await disk.read_what_can_be([number]))[0][number]
     with suppress(Damaged):
         if (copy := Superblock.decode(last, number)).blocks == number:
-            return Label(copy, [0], bool(unreadable) or 0 in await _zones_marked_by(disk, copy))
+            return Label(copy, [0], bool(unreadable) or 0 in await zones_marked_by(disk, copy))
     if rebuilt := await rebuild_superblock(disk):
         return Label(rebuilt, [0, number], is_certain=False)
     if unreadable:
-        raise OSError(errno.EIO, f"block 0 cannot be read ({unreadable}), and it has no whole copy")
+        raise NoSuperblock(f"block 0 cannot be read ({unreadable}), and it has no whole copy")
     if first.startswith(LABEL_MAGIC) or last.startswith(LABEL_MAGIC):
-        raise OSError(errno.EIO, f"{damage.strerror}, and so is the second superblock")
+        raise NoSuperblock(f"{damage.strerror}, and so is the second superblock")
     return None
 
 
-async def _zones_marked_by(disk: Disk, superblock: Superblock) -> list[int]:
+async def zones_marked_by(disk: Disk, superblock: Superblock) -> list[int]:
     """The zones whose marker is this volume's."""
     places = [superblock.marker_block(zone) for zone in range(superblock.zones)]
     raw, _ = await disk.read_what_can_be(places)
@@ -110,6 +153,16 @@ async def write_label(disk: Disk, superblock: Superblock) -> None:
     for number in (superblock.blocks, 0):
         await disk.write_span(number, superblock.encode())
         await disk.flush()
+
+
+async def watch_label(disk: Disk, superblock: Superblock) -> None:
+    """Tell the device which sectors any other user of the volume would change."""
+    telling = [0, *map(superblock.marker_block, range(superblock.zones))]
+    try:
+        await disk.device.watch([block * SECTORS_PER_BLOCK for block in telling])
+    except OSError:
+        _, bad = await disk.read_what_can_be(telling)
+        await disk.device.watch([n * SECTORS_PER_BLOCK for n in telling if n not in bad])
 
 
 async def format_disk(disk: Disk) -> Superblock:
@@ -135,15 +188,19 @@ def system_inodes(superblock: Superblock) -> list[Inode]:
     ]
 
 
+def empty_table(superblock: Superblock, zone: int) -> GroupTable:
+    free = [len(superblock.allocatable(group)) for group in superblock.groups_of(zone)]
+    return GroupTable.empty(free, next_generation=secrets.randbits(32))
+
+
+def first_marker(superblock: Superblock, zone: int) -> bytes:
+    marker = Marker(0, superblock.created_ns, clean=True)
+    return marker.encode(superblock.volume_id, superblock.marker_block(zone))
+
+
 def _first_blocks(superblock: Superblock) -> dict[int, bytes]:
     volume_id = superblock.volume_id
-    tables = [
-        GroupTable.empty(
-            [len(superblock.allocatable(group)) for group in superblock.groups_of(zone)],
-            next_generation=secrets.randbits(32),
-        )
-        for zone in range(superblock.zones)
-    ]
+    tables = [empty_table(superblock, zone) for zone in range(superblock.zones)]
     inodes = InodeBlock()
     for inode in system_inodes(superblock):
         inodes.add(inode)
@@ -158,7 +215,7 @@ def _first_blocks(superblock: Superblock) -> dict[int, bytes]:
     blocks = {inode_block: inodes.encode(volume_id, inode_block)}
     blocks[superblock.bitmap_block(0)] = bitmap.encode(volume_id, superblock.bitmap_block(0))
     for zone, table in enumerate(tables):
-        marker, place = superblock.marker_block(zone), superblock.table_block(zone)
-        blocks[marker] = Marker(0, superblock.created_ns, clean=True).encode(volume_id, marker)
+        place = superblock.table_block(zone)
+        blocks[superblock.marker_block(zone)] = first_marker(superblock, zone)
         blocks[place] = table.encode(volume_id, place)
     return blocks

@@ -12,8 +12,9 @@ from itertools import repeat
 from typing import NamedTuple
 
 from fsserver.format.block import BLOCK_BYTES, HEADER
-from fsserver.format.errors import Damaged
+from fsserver.format.errors import Damaged, NewerFormat
 from fsserver.format.groups import TAG_INODES, Bitmap, GroupTable
+from fsserver.format.growth import with_size_of
 from fsserver.format.inode import Inode, InodeBlock
 from fsserver.format.log import COMMIT, Commit, Marker, commit_blocks
 from fsserver.format.superblock import Superblock
@@ -44,6 +45,8 @@ class Recovery(NamedTuple):
     """Home is known to be newer than the log, so `blocks` can only do harm."""
     is_current: bool = False
     """The epoch was not retired, and nothing at home is seen to be newer than `blocks`."""
+    grown: Superblock | None = None
+    """What the superblock must become first, if the commits make the volume larger."""
 
 
 async def read_logs(disk: Disk, superblock: Superblock) -> Recovery:
@@ -64,12 +67,23 @@ async def read_logs(disk: Disk, superblock: Superblock) -> Recovery:
     blocks = _final_versions(commits[sequence] for sequence in range(replayed))
     lost = len(commits) - replayed
     found = Recovery(epoch, latest_ns, damaged, unreadable, replayed, blocks, lost)
+    if replayed and (label := commits[0].blocks.get(0)):
+        found = found._replace(grown=_grown(superblock, label))
 
     was_closed = newest.clean and newest.doubled and epoch == newest.epoch
     if not was_closed and (hidden := [number for number in ends if number in unreadable]):
         cause = unreadable[hidden[0]]
         found = found._replace(doubt=f"block {hidden[0]} of the log cannot be read ({cause})")
     return await _judge(disk, superblock, found, commits) if commits else found
+
+
+def _grown(superblock: Superblock, label: bytes) -> Superblock | None:
+    """A growth is the first commit of its epoch, and names the new size in an entry for block 0."""
+    with suppress(Damaged, NewerFormat):
+        logged = Superblock.decode(label.ljust(BLOCK_BYTES, b"\0"), 0)
+        if logged.blocks > superblock.blocks:
+            return with_size_of(superblock, logged)
+    return None
 
 
 async def _begins_a_log(disk: Disk, superblock: Superblock, epoch: int) -> bool:
@@ -104,6 +118,7 @@ async def _scan(
 
 def _final_versions(commits: Iterable[Commit]) -> dict[int, bytes]:
     blocks = {number: data for commit in commits for number, data in commit.blocks.items()}
+    blocks.pop(0, None)  # The superblock may have changed since, outside the log.
     return {number: data.ljust(BLOCK_BYTES, b"\0") for number, data in blocks.items()}
 
 

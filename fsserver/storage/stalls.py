@@ -28,6 +28,10 @@ class BatchFull(Stall):
     """The running commit has no room for it."""
 
 
+class Growing(Stall):
+    """The volume is changing its size, and nothing else may change meanwhile."""
+
+
 class NeedsSpace(Stall):
     """It needs blocks, and has to queue for them."""
 

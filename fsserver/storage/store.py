@@ -1,5 +1,6 @@
 """The store runs transactions: each takes effect whole, in one step, or not at all."""
 
+import asyncio
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -21,6 +22,7 @@ from fsserver.storage.snapshots import Snapshots
 from fsserver.storage.space import Freeing, SpaceQueue, Waiter
 from fsserver.storage.stalls import (
     BatchFull,
+    Growing,
     HostWasFull,
     Miss,
     NeedsSpace,
@@ -75,6 +77,10 @@ class Store:
         self.snapshots = Snapshots()
         self.finishers: list[Callable[[Transaction], None]] = []
         """Each is the last part of every operation that has changed something, in this order."""
+        self.growth_lock = asyncio.Lock()
+        """Held for the whole of a growth."""
+        self.end_of_growth: asyncio.Event | None = None
+        """During its last steps, which changes must wait for."""
         self.observers: list[Callable[[Transaction], None]] = []
         """Each is shown every transaction that has ended, in success or in an error."""
 
@@ -143,6 +149,8 @@ class Store:
                     await self.committer.sync()
                 elif isinstance(stall, BatchFull):
                     await self.committer.wait_for_room()
+                elif isinstance(stall, Growing) and self.end_of_growth:
+                    await self.end_of_growth.wait()
                 elif isinstance(stall, StillFreeing):
                     await self.freeing.wait()
                 elif isinstance(stall, NeedsSpace) and not queue.is_first(waiter):
@@ -183,6 +191,8 @@ class Store:
         if self.committer.awaits_host:
             raise HostWasFull
         self.committer.check_writable()
+        if self.end_of_growth is not None:
+            raise Growing
         if self.committer.is_full():
             raise BatchFull
 
@@ -200,10 +210,14 @@ class Store:
         Call this before the first transaction that uses the feature.
         """
         self.superblock.with_feature(name)  # A bad name is refused here, where that does no harm.
-        await self.committer.write_between_commits(partial(self._write_feature, name))
+        await self.change_superblock(lambda superblock: superblock.with_feature(name))
 
-    async def _write_feature(self, name: bytes) -> None:
-        superblock = self.superblock.with_feature(name)
+    async def change_superblock(self, change: Callable[[Superblock], Superblock]) -> None:
+        """For a change that leaves every block in its place."""
+        await self.committer.write_between_commits(partial(self._write_superblock, change))
+
+    async def _write_superblock(self, change: Callable[[Superblock], Superblock]) -> None:
+        superblock = change(self.superblock)
         if superblock != self.superblock:
             await write_label(self.disk, superblock)
             self.superblock = superblock

@@ -1,7 +1,7 @@
 """Rebuilding a superblock from what else is on the disk, when both copies are lost.
 
 The layout follows from the disk's size. What is missing is the volume's id, which seeds every
-checksum.
+checksum. For a volume that has grown this gives the wrong layout, and offline/labels.py goes on.
 """
 
 import dataclasses
@@ -20,12 +20,18 @@ from fsserver.format.superblock import Superblock
 from fsserver.storage.disk import Disk
 from protocol.units import SECTOR_BYTES
 
-_KINDS = (
-    MARKER_KIND,
-    *(kind.KIND for kind in (GroupTable, Bitmap, InodeBlock, SlicedBlock, DirectoryNode, MapNode)),
-)
+_FIXED_KINDS = (MARKER_KIND, GroupTable.KIND)
+"""These count only in their places. Elsewhere they are left from a volume of another size."""
+_KINDS = tuple(kind.KIND for kind in (Bitmap, InodeBlock, SlicedBlock, DirectoryNode, MapNode))
 _SEARCHED_BLOCKS = 256
 """After zone 0's table. A volume's first directories and files lie there."""
+
+
+class NoSuperblock(OSError):
+    """The disk has held a volume, but has no whole superblock at either end."""
+
+    def __init__(self, cause: str) -> None:
+        super().__init__(errno.EIO, cause)
 
 
 async def rebuild_superblock(disk: Disk) -> Superblock | None:
@@ -35,15 +41,15 @@ async def rebuild_superblock(disk: Disk) -> Superblock | None:
     fixed = [place(zone) for zone in zones for place in (planned.marker_block, planned.table_block)]
     searched = range(start + 1, min(start + _SEARCHED_BLOCKS, planned.blocks))
     raw, _ = await disk.read_what_can_be([*fixed, *searched])
-    traces = {n: raw[n] for n in (*fixed, *searched) if raw[n].startswith(_KINDS)}
+    traces = {n: raw[n] for n in fixed if raw[n].startswith(_FIXED_KINDS)}
+    traces |= {n: raw[n] for n in searched if raw[n].startswith(_KINDS)}
     if not traces:
         return None
     named = await _ids_in_logs(disk, planned)
     if volume_id := _likeliest_id(traces, named):
         return dataclasses.replace(planned, volume_id=volume_id)
-    raise OSError(
-        errno.EIO,
-        "block 0 is damaged, and so is the second superblock;"
+    raise NoSuperblock(
+        "block 0 is damaged, and so is the second superblock; unless the volume has grown,"
         " too little else is left for platterfs-fsck to rebuild them",
     )
 

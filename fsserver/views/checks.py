@@ -24,6 +24,9 @@ def fault_in(raw: bytes, number: int, piece: Piece, superblock: Superblock) -> s
         expected = int.from_bytes(piece.checksums[at : at + CHECKSUM_BYTES], "little")
         return None if crc32(raw) == expected else "wrong checksum"
     try:
+        if piece.kind == "superblock" and 0 < number < superblock.blocks:
+            is_ours = Superblock.decode(raw, number).volume_id == superblock.volume_id
+            return None if is_ours else "it is another volume's"
         if piece.kind == "superblock":
             same = Superblock.decode(raw, number) == superblock and raw == superblock.encode()
             return None if same else "it differs from the superblock in use"

@@ -38,16 +38,23 @@ def sector_number(geometry: Geometry, cylinder: int, sector: int) -> int:
 
 
 def fixed_blocks(superblock: Superblock, group: int) -> list[tuple[str, int, int]]:
-    """The kind, first block and count of all in a group that formatting gave a place."""
-    zone, index = superblock.entry_of(group)
-    found = [] if group else [("superblock", 0, 1), ("guard", GUARD_BLOCK, 1)]
-    if not index:
-        found += [
-            ("marker", superblock.marker_block(zone), 1),
-            ("log", superblock.log_start(zone), superblock.log_blocks),
-            ("table", superblock.table_block(zone), 1),
-        ]
-    return [*found, ("bitmap", superblock.bitmap_block(group), 1)]
+    """The kind, first block and count of all in a group that has a fixed place."""
+    zone, _ = superblock.entry_of(group)
+    blocks, table = superblock.blocks_of(group), superblock.table_block(zone)
+    if blocks.start > table:
+        return [("bitmap", blocks.start, 1)]
+    found = [] if zone else [("superblock", 0, 1), ("guard", GUARD_BLOCK, 1)]
+    if superblock.is_added(zone):
+        found.append(("superblock", superblock.first_block(zone), 1))
+    found += [
+        ("marker", superblock.marker_block(zone), 1),
+        ("log", superblock.log_start(zone), superblock.log_size(zone)),
+        ("table", table, 1),
+        ("bitmap", table + 1, 1),
+    ]
+    # An added zone's log may reach into the next groups.
+    spans = [(kind, max(n, blocks.start), min(n + size, blocks.stop)) for kind, n, size in found]
+    return [(kind, start, stop - start) for kind, start, stop in spans if start < stop]
 
 
 def fixed_kind(superblock: Superblock, block: int) -> str | None:

@@ -227,6 +227,8 @@ def _why_unchecked(store: Store, number: int, found: _Found) -> str | None:
         return f"Its bytes are left from an earlier use.{resemblance}" if stale else "It is blank."
     if found.kind == "unknown":
         return f"No inode that can be read points at it.{resemblance}"
+    if found.kind == "superblock" and 0 < number < superblock.blocks:
+        found.notes.append("This backup is as the superblock was when its zone was added.")
     if found.kind == "guard" and not Guard.decode(found.raw):
         return "No server has claimed it: it is needed only on a disk that admits two writers."
     if found.kind == "bitmap":
@@ -240,10 +242,11 @@ def _why_unchecked(store: Store, number: int, found: _Found) -> str | None:
 async def _find_commit(store: Store, number: int, found: _Found) -> None:
     """A record may span blocks, so the nearest header at or before this one decides."""
     superblock = store.superblock
-    first = superblock.log_start(superblock.zone_of(number))
+    zone = superblock.zone_of(number)
+    first = superblock.log_start(zone)
     log, start = found.raw, number
     with suppress(OSError):  # A bad sector elsewhere in the log must not hide this one.
-        log, start = await store.disk.read_span(first, superblock.log_blocks), first
+        log, start = await store.disk.read_span(first, superblock.log_size(zone)), first
     for head in range(number, start - 1, -1):
         at = (head - start) * BLOCK_BYTES
         names = (field.name for field in COMMIT.fields)

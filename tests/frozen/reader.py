@@ -23,13 +23,29 @@ class Reader:
         magic, version, _, _, state, self.volume_id = unpack_from("<8s4I16s", image)
         assert (magic, version, state) == (b"PlatterF", 1, 1)
         assert unpack_from("<I", image, 508)[0] == crc32(image[:508])
-        assert not any(image[192:320]), "an incompatible feature"
-        self.blocks, group_blocks, self.zone_groups, self.log_blocks = unpack_from("<4I", image, 48)
-        self.markers = [n or 2 for n in range(0, self.blocks, self.zone_groups * group_blocks)]
+        self.features = set(image[192:320].rstrip(b"\0").split(b",")) - {b""}
+        assert self.features <= {b"grown"}, "an incompatible feature"
+        self.lay_out(image)
         self.root = (self.markers[0] + self.log_blocks + 3) * 32 + 1
         self.logged, self.replayed_zones = {}, []
         if replay:
             self.replay()
+
+    def lay_out(self, superblock):
+        """Find each zone's marker, and the size of its log."""
+        self.blocks, size, self.zone_groups, self.log_blocks = unpack_from("<4I", superblock, 48)
+        (first_zones,) = unpack_from("<I", superblock, 500)
+        end = first_zones * self.zone_groups * size or self.blocks
+        self.markers = [n or 2 for n in range(0, end, self.zone_groups * size)]
+        self.logs = [self.log_blocks] * len(self.markers)
+        while end < self.blocks:
+            before, zone = end // size, len(self.markers)
+            groups = min(max(before // 4, self.zone_groups), 1000)
+            blocks = groups * size
+            most = min(49 + zone + before + groups, blocks // 4)
+            self.logs.append(min(max(self.log_blocks, blocks // 32, most), 1024))
+            self.markers.append(end + 1)
+            end += blocks
 
     def block(self, number):
         return self.logged.get(number) or self.image[number * BLOCK : (number + 1) * BLOCK]
@@ -48,7 +64,7 @@ class Reader:
 
     def whole_commits(self):
         for zone, marker in enumerate(self.markers):
-            end = marker + 1 + self.log_blocks
+            end = marker + 1 + self.logs[zone]
             for number in range(marker + 1, end):
                 owner, epoch, sequence, size, entries = unpack_from(
                     "<16sQ3I", self.block(number), 8
@@ -77,6 +93,8 @@ class Reader:
                 at += length
             self.replayed_zones.append(zone)
         assert not current, "the log is damaged"
+        if (label := self.logged.pop(0, None)) and unpack_from("<I", label, 48)[0] > self.blocks:
+            self.lay_out(label)
 
     def slices(self, address, kind, size):
         number, index = divmod(address, 32)

@@ -65,6 +65,8 @@ def disk_msgpack(ask):
     ask("cut_power", 1)
     ask("queue", [800, 17])
     ask("costs", 1 << 62)
+    ask("grow", 4000)
+    ask("grow", 1)
 
 
 def fs_names(ask):
@@ -192,6 +194,9 @@ def fs(ask):
     ask("format", True)
     ask("list", b"/")
     fs_pins(ask)
+    ask("grow", 9 << 19)
+    ask("grow", 1)
+    ask("grow")
 
 
 def fs_snapshots(ask):

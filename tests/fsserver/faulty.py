@@ -31,7 +31,7 @@ class FaultyDevice(Device):
         self.counts = Counter()
         self.reads = []
         self.before_request = None
-        """Called with "read", "write" or "flush". It may raise."""
+        """Called with "read", "write", "flush" or "grow". It may raise."""
         self.after_write = None
         self.bad_sectors = set()
         """These cannot be read. Writing one makes it good again, unless `bad_for_good` is set."""
@@ -120,6 +120,15 @@ class FaultyDevice(Device):
         for first, data in self.unflushed:
             put_sectors(self.durable, first, data)
         self.unflushed = []
+
+    async def grow(self, size_bytes):
+        await self._request("grow")
+        sectors = self.geometry.sectors
+        cylinders = -(-size_bytes // (sectors * SECTOR_BYTES))
+        if cylinders > self.geometry.cylinders:
+            self.geometry = Geometry(cylinders, sectors)
+            if self.after_write:
+                self.after_write()
 
     async def is_blank(self):
         return all(block == ZEROS for block in self.blocks.values())

@@ -10,7 +10,7 @@ import tempfile
 
 import click
 
-from tests.fsserver.crash import scenarios
+from tests.fsserver.crash import growing, scenarios
 from tests.fsserver.damage import campaign
 from tests.stack import Stack
 from tests.system.load import kill_under_load
@@ -21,12 +21,12 @@ SPIN_S = 60
 
 
 def cases():
-    """Every change alone and every pair; then long runs, defrags and triples, without end."""
+    """Every change alone and every pair; then long runs, defrags, growth and triples, for ever."""
     for length in (1, 2):
         yield from (f"{length}:{index}" for index in range(scenarios.sequences(length)))
     triples = random.Random(3)
     for seed in itertools.count():
-        yield from (f"long:{seed}", f"defrag:{seed}")
+        yield from (f"long:{seed}", f"defrag:{seed}", f"growth:{seed}")
         yield from (
             f"3:{triples.randrange(scenarios.sequences(3))}" for _ in range(TRIPLES_PER_LONG_RUN)
         )
@@ -36,6 +36,8 @@ def run_case(case):
     kind, number = case.split(":")
     if kind == "long":
         work = scenarios.long_run(int(number), LONG_RUN_STEPS)
+    elif kind == "growth":
+        work = growing.run_with_growth(int(number), LONG_RUN_STEPS // 4)
     elif kind == "defrag":
         work = scenarios.defragment_a_thinned_volume(int(number))
     else:

@@ -34,6 +34,18 @@ async def f(shell: Shell) -> Step:
     return YES_AT_ONCE  # Format is answered only once it is durable.
 
 
+@command("grow [SIZE]")
+async def grow(shell: Shell, size: int | None) -> Step:
+    """Enlarge the disk to at least SIZE, such as 10G, and the volume with it. Superuser only.
+
+    Clients carry on meanwhile. An NBD export must be enlarged first; then grow takes up all that
+    it has gained, and SIZE may be left out. A volume cannot shrink.
+    """
+    await shell.sync_and_print()
+    await shell.client.grow(size)
+    return YES_AT_ONCE  # Grow is answered only once it is durable.
+
+
 @command("df [-h]", read_only=True)
 async def df(shell: Shell, options: Options) -> Step:
     """Show the volume's size and free space, in KiB, or with -h in units."""

@@ -25,6 +25,8 @@ class Cut:
     durable: int
     """The index of the oldest tree that may be found."""
     begun: int
+    least_blocks: int = 0
+    """The size that the volume has been reported to have grown to."""
 
 
 def outcomes(device, chance):
@@ -56,6 +58,9 @@ class Run:
         self.cuts = []
         self.refusals = set()
         self.states = 0
+        self.sizes = set()
+        """Of the volumes that were found after a cut, in blocks."""
+        self._blocks = 0
 
     async def start(self, geometry, setup=(), **options):
         self.options = options
@@ -69,10 +74,14 @@ class Run:
 
     def _note_cut(self, begun=1):
         device = self.rig.device.clone(keep_unflushed=True)
-        self.cuts.append(Cut(device, self.durable, len(self.trees) - 1 + begun))
+        self.cuts.append(Cut(device, self.durable, len(self.trees) - 1 + begun, self._blocks))
 
     async def do(self, request):
-        if isinstance(request, fs.Sync | fs.DropCaches | fs.Format):
+        if isinstance(request, fs.Grow):
+            await self.rig(request)
+            self._blocks = self.rig.store.superblock.blocks
+            await self.do(fs.Sync())
+        elif isinstance(request, fs.Sync | fs.DropCaches | fs.Format):
             await self.rig(request)
             self.model = Model() if isinstance(request, fs.Format) else self.model
             self.trees.append(self.model.tree())
@@ -130,6 +139,7 @@ class Run:
             try:
                 tree = await rig.tree()
                 inodes = await rig.figure("inodes")
+                superblock = rig.store.superblock
             finally:
                 await rig.service.close()
             found += await problems(device)
@@ -137,6 +147,11 @@ class Run:
             raise Violation(f"{where}: {error}") from error
         if found:
             raise Violation(f"{where}: {found}")
+        self.sizes.add(superblock.blocks)
+        if superblock.geometry != device.geometry or superblock.growing:
+            raise Violation(f"{where}: a {superblock.geometry} volume is on {device.geometry}")
+        if superblock.blocks < cut.least_blocks:
+            raise Violation(f"{where}: a growth that was reported has been undone")
         if tree not in self.trees[cut.durable : cut.begun + 1]:
             raise Violation(f"{where}: the tree is no prefix from {cut.durable} to {cut.begun}")
         if inodes != _inodes_of(tree):

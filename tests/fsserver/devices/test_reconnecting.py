@@ -67,7 +67,7 @@ async def test_an_outage_at_any_request_is_only_a_pause():
     assert nth > 8
 
 
-@pytest.mark.parametrize("change", ["another volume", "used", "older copy", "written", "resized"])
+@pytest.mark.parametrize("change", ["another volume", "used", "older copy", "written", "smaller"])
 async def test_a_disk_that_comes_back_changed_is_never_written(change):
     outage = Outage()
     rig = await outage.start()
@@ -78,8 +78,8 @@ async def test_a_disk_that_comes_back_changed_is_never_written(change):
         changed = FaultyDevice(TINY) if change == "another volume" else outage.device.clone()
     if change in ("another volume", "used"):
         await (await Rig.start(changed)).finish()
-    if change == "resized":
-        changed = FaultyDevice((128, 8), changed.blocks)
+    if change == "smaller":
+        changed = FaultyDevice((63, 8), changed.blocks)
     changed.foreign_writes = int(change == "written")
     before = dict(changed.blocks)
     outage.returns_as = lambda: changed
@@ -88,6 +88,21 @@ async def test_a_disk_that_comes_back_changed_is_never_written(change):
     with pytest.raises(OSError, match="the disk came back, but"):
         await rig(fs.Sync())
     assert changed.blocks == before
+
+
+async def test_a_disk_that_comes_back_larger_is_the_same_disk_and_is_taken_up_when_asked():
+    outage = Outage()
+    rig = await outage.start()
+    await rig(fs.Sync())
+    larger = FaultyDevice((256, 8), outage.device.blocks)
+    outage.returns_as = lambda: larger
+    outage.drop_at(0)
+    await rig.put(b"new", b"x")
+    await rig(fs.Sync())
+    assert await rig(fs.GetGeometry()) == TINY
+    assert await rig(fs.Grow()) == larger.geometry.size_bytes
+    await rig.put(b"large", bytes(400_000))
+    await rig.service.close()
 
 
 async def test_a_long_outage_is_an_error_and_reading_resumes_after_it():

@@ -77,6 +77,7 @@ RULES = [
     (fs.Stats(), ANYONE),
     (fs.DropCaches(), ANYONE),
     (fs.Format(force=True), SUPERUSER),
+    (fs.Grow(256 << 20), SUPERUSER),
     (fs.GetGeometry(), SUPERUSER),
     (fs.ReadSector(0, 0), SUPERUSER),
 ]

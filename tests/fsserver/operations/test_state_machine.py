@@ -8,7 +8,7 @@ from contextlib import ExitStack
 import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, rule, run_state_machine_as_test
+from hypothesis.stateful import RuleBasedStateMachine, precondition, rule, run_state_machine_as_test
 
 from fsserver.format.groups import TAG_COPY, TAG_KEPT
 from fsserver.structures import groups
@@ -19,10 +19,13 @@ from tests.fsserver.rig import SMALL, TINY, TWO_ZONES, Rig, small_nodes
 from tests.fsserver.workload import KINDS, apply_to_both, some_request, some_snapshot_request
 
 UIDS = (1, 7, 8)
+GROWING = (35, 15)
+"""Nearly the smallest, and its cylinders are not whole blocks."""
 SETUPS = {
     "ordinary": (TWO_ZONES, {}),
     "one-block cache": (SMALL, {"cache_blocks": 1}),
     "a disk that fills": (TINY, {}),
+    "a disk that grows": (GROWING, {"cache_blocks": 1}),
     "write-through and first-fit": (SMALL, {"write_through": True, "first_fit": True}),
 }
 
@@ -31,6 +34,7 @@ class Machine(RuleBasedStateMachine):
     def __init__(self, geometry, options, refusals):
         super().__init__()
         self.options, self.refusals = options, refusals
+        self.grows = geometry == GROWING
         self.exits = ExitStack()
         self.run = self.exits.enter_context(asyncio.Runner()).run
         self.exits.enter_context(small_nodes())
@@ -66,6 +70,14 @@ class Machine(RuleBasedStateMachine):
     def settle(self, request):
         self.run(self.rig(request))
         assert self.run(self.rig.everything()) == self.model.everything()
+
+    @precondition(lambda self: self.grows)
+    @rule(more_bytes=st.integers(1, 400_000) | st.integers(1, 40 << 20))
+    def grow(self, more_bytes):
+        size = self.rig.device.geometry.size_bytes + more_bytes
+        free = self.run(self.rig(fs.Statfs())).free_blocks
+        assert self.run(self.rig(fs.Grow(size))) == self.rig.device.geometry.size_bytes >= size
+        assert self.run(self.rig(fs.Statfs())).free_blocks >= free
 
     @rule(cleanly=st.booleans())
     def restart(self, cleanly):
