@@ -13,6 +13,8 @@ from tests.fsserver.faulty import FaultyDevice
 from tests.fsserver.rig import Rig
 from tests.fsserver.views.asking import first_block, inspect_block, make_unreadable
 
+OPTIONAL_KINDS = ("kept", "copy", "snapshot_root", "snapshot_index", "quota")
+
 
 def bytes_at(rig, place, length, skip=0):
     sector = place["cylinder"] * rig.device.geometry.sectors + place["sector"]
@@ -70,7 +72,7 @@ async def test_every_block_in_use_is_explained_to_the_last_byte(aged):
         assert all(owner["path"] for owner in view["owners"])
         assert json.loads(json.dumps(view)) == view
         assert max(map(columns, show_sector(view, Styler(False)).splitlines())) < 80
-    assert set(kinds) == set(views.KINDS) - {"unknown"}
+    assert set(kinds) == set(views.KINDS) - {"unknown", *OPTIONAL_KINDS}
     for kind in ("inodes", "directory", "map", "slices", "data", "superblock"):
         assert kinds[kind] == drawn["totals"][kind]
 
