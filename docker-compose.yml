@@ -3,7 +3,8 @@
 # docker compose run --rm -T client < script
 #
 # PLATTERFS_GEOMETRY (as 4096x1024) applies when the image is first made, PLATTERFS_DELAY (as 20us)
-# at every start.
+# at every start. PLATTERFS_SNAPSHOT_EVERY (as 1h) takes snapshots, and the newest
+# PLATTERFS_SNAPSHOT_KEEP (as 24) of them stay.
 
 x-platterfs: &platterfs
   build: .
@@ -32,8 +33,10 @@ services:
   fs:
     <<: *platterfs
     command: platterfs-server --disk disk:10356 --secret-file /secret/disk.secret
-    environment: &socket
+    environment:
       PLATTERFS_SOCKET: /socket/fs.sock
+      PLATTERFS_SNAPSHOT_EVERY: ${PLATTERFS_SNAPSHOT_EVERY:-}
+      PLATTERFS_SNAPSHOT_KEEP: ${PLATTERFS_SNAPSHOT_KEEP:-}
     volumes:
       - secret:/secret:ro
       - socket:/socket
@@ -51,7 +54,8 @@ services:
     <<: *platterfs
     profiles: [client]
     entrypoint: [platterfs]
-    environment: *socket
+    environment:
+      PLATTERFS_SOCKET: /socket/fs.sock
     volumes:
       - socket:/socket
     network_mode: none

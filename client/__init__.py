@@ -7,8 +7,18 @@ Everything else in this package is private.
 import platterfs_shared.shadowing  # noqa: F401
 
 # isort: split
-from client.api import Client, Entry, Handle
+from client.api import Change, Client, Entry, Handle, Snapshot
 from client.connection import connect
 from protocol.fs import OpenFlag, Stat, Usage
 
-__all__ = ["Client", "Entry", "Handle", "OpenFlag", "Stat", "Usage", "connect"]
+__all__ = [
+    "Change",
+    "Client",
+    "Entry",
+    "Handle",
+    "OpenFlag",
+    "Snapshot",
+    "Stat",
+    "Usage",
+    "connect",
+]

@@ -15,12 +15,14 @@ from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG
 from typing import NamedTuple
 
 from client import listing, streams
+from client.snapshots import compare, restore
 from client.streams import Buffer, to_stat
 from protocol import fs
 from protocol.calls import Sender
 from protocol.framing import MAX_DATA_BYTES
 from protocol.fs import OpenFlag, Stat, Usage
 from protocol.link import Link
+from protocol.snapshots import DeleteSnapshot, ListSnapshots, Rollback, TakeSnapshot
 
 Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
@@ -34,6 +36,25 @@ class Entry(NamedTuple):
     """The type bits of the mode, for `stat.S_ISDIR` and the like."""
     stat: Stat | None
     """None unless it was asked for and may be read."""
+
+
+class Snapshot(NamedTuple):
+    """The whole volume as it once was. Its files are under /.snapshots/NAME."""
+
+    name: str
+    time_ns: int
+    unique_bytes: int
+    """The space that deleting this one alone would free."""
+    automatic: bool
+    damaged: bool
+
+
+class Change(NamedTuple):
+    """A difference between a snapshot and the live tree."""
+
+    kind: str
+    """`added`, `removed` or `changed`."""
+    path: str
 
 
 class OpenFile:
@@ -258,6 +279,39 @@ class Client:
     async def removexattr(self, file: File, name: str | bytes) -> None:
         """Remove an extended attribute. Fails with ENODATA if there is none."""
         await self._send(fs.Setxattr(*self._locate(file), encode(name), None, exists=True))
+
+    # Snapshots
+
+    async def snapshot(self, name: str | bytes) -> None:
+        """Freeze the whole volume as it is now, durably. Superuser only."""
+        await self._send(TakeSnapshot(encode(name)))
+
+    async def delete_snapshot(self, name: str | bytes) -> None:
+        """Delete a snapshot. Its space comes back in the background. Superuser only."""
+        await self._send(DeleteSnapshot(encode(name)))
+
+    async def snapshots(self) -> list[Snapshot]:
+        """The snapshots, oldest first."""
+        listed = await self._send(ListSnapshots())
+        return [
+            Snapshot(decode(name), *rest[: len(Snapshot._fields) - 1]) for name, *rest in listed
+        ]
+
+    async def changes(self, name: str | bytes, path: Path = "/") -> list[Change]:
+        """What was added, removed or changed at or below `path` since a snapshot."""
+        found = compare.changes(self._link, encode(name), _named(path))
+        return [Change(kind, decode(its_path)) async for kind, its_path in found]
+
+    async def restore(self, name: str | bytes, path: Path) -> None:
+        """Put a file or a tree back as a snapshot has it. What was added to the tree is removed."""
+        await restore.restore(self._link, encode(name), _named(path))
+
+    async def rollback(self, name: str | bytes, *, force: bool = False) -> None:
+        """Return the whole volume to a snapshot, durably. Superuser only.
+
+        Newer snapshots are deleted with `force`, and are otherwise a refusal. Handles go stale.
+        """
+        await self._send(Rollback(encode(name), force))
 
     # The volume
 

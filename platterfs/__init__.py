@@ -10,9 +10,20 @@
 import platterfs_shared.shadowing  # noqa: F401
 
 # isort: split
-from client.api import Entry
+from client.api import Change, Entry, Snapshot
 from client.blocking.client import Client, Handle, connect
 from platterfs import aio
 from protocol.fs import OpenFlag, Stat, Usage
 
-__all__ = ["Client", "Entry", "Handle", "OpenFlag", "Stat", "Usage", "aio", "connect"]
+__all__ = [
+    "Change",
+    "Client",
+    "Entry",
+    "Handle",
+    "OpenFlag",
+    "Snapshot",
+    "Stat",
+    "Usage",
+    "aio",
+    "connect",
+]

@@ -11,6 +11,7 @@ MAX_DISK_BYTES = 16 << 40
 
 _NBD_PORT = 10809
 _SIZE_SHIFTS = {"": 0, "k": 10, "m": 20, "g": 30, "t": 40}
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 _MICROSECONDS = {"": 1.0, "ns": 1e-3, "us": 1.0, "ms": 1e3, "s": 1e6}
 
 
@@ -65,6 +66,15 @@ def parse_delay_us(text: str) -> float:
             f"{text!r} is not a delay: write microseconds, or a unit as in 20us or 1ms"
         )
     return float(match[1]) * _MICROSECONDS[match[2]]
+
+
+def parse_interval_s(text: str) -> float:
+    match = re.fullmatch(r"([0-9]{1,6}(?:\.[0-9]+)?) *(s|m|min|h|d|w)", text.strip().lower())
+    if not match:
+        raise ValueError(f"{text!r} is not a length of time: write it as in 30s, 15m, 1h or 1d")
+    if (seconds := float(match[1]) * _SECONDS[match[2]]) < 1:
+        raise ValueError(f"{text!r} is too short: the least is 1s")
+    return seconds
 
 
 def parse_address(text: str) -> tuple[str, int]:

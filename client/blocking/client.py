@@ -123,10 +123,21 @@ class Client:
         """Change the working directory."""
 
         async def change(link: BlockingLink) -> None:
-            client = api.Client(link)
-            await client.chdir(path)
-            link.has_directory = True
-            self._remember(directory=await client.getcwd(), identity=(await client.stat("."))[:2])
+            await api.Client(link).chdir(path)
+            await self._remember_directory(link)
+
+        self._session.run(change)
+
+    def rollback(self, name: str | bytes, *, force: bool = False) -> None:
+        """Return the whole volume to a snapshot, durably. Superuser only.
+
+        Newer snapshots are deleted with `force`, and are otherwise a refusal. Handles go stale.
+        """
+
+        async def change(link: BlockingLink) -> None:
+            await api.Client(link).rollback(name, force=force)
+            if link.has_directory:
+                await self._remember_directory(link)
 
         self._session.run(change)
 
@@ -183,10 +194,19 @@ class Client:
     listxattr = _blocking(api.Client.listxattr)
     setxattr = _blocking(api.Client.setxattr)
     removexattr = _blocking(api.Client.removexattr)
+    snapshot = _blocking(api.Client.snapshot)
+    delete_snapshot = _blocking(api.Client.delete_snapshot)
+    snapshots = _blocking(api.Client.snapshots)
+    changes = _blocking(api.Client.changes)
+    restore = _blocking(api.Client.restore)
     drop_caches = _blocking(api.Client.drop_caches)
     grow = _blocking(api.Client.grow)
     statfs = _blocking(api.Client.statfs)
     stats = _blocking(api.Client.stats)
+
+    async def _remember_directory(self, link: BlockingLink) -> None:
+        client, link.has_directory = api.Client(link), True
+        self._remember(directory=await client.getcwd(), identity=(await client.stat("."))[:2])
 
     def _remember(self, **changes: Any) -> None:
         self._session.origin = self._session.origin._replace(**changes)

@@ -66,6 +66,7 @@ TERMS = {
     "mode": "A file's permissions: read, write and execute, for its owner, its group and others.",
     "orphan": "A file with no name, whose space is freed once nobody has it open.",
     "recovery": "What a start does after a crash: it replays the commits in the log.",
+    "rollback": "Returning the whole volume to a snapshot, which undoes every change since.",
     "run": "Consecutive blocks that hold consecutive bytes of a file. Also called an extent.",
     "scheduler": "The part of the disk that chooses which of the waiting requests to serve next.",
     "sector": "The unit that the disk reads and writes: 512 bytes.",
@@ -74,6 +75,10 @@ TERMS = {
         " it crosses, and takes time."
     ),
     "slice": "128 bytes of a block. Small files share blocks, and take a few slices each.",
+    "snapshot": (
+        "The whole volume, frozen as it was at one moment. It shares its blocks with the live"
+        " files until they change."
+    ),
     "superblock": "The block that says what the volume is, and how large. There are two copies.",
     "superuser": "User 1, whom no permission stops.",
     "symbolic link": "A small file that holds a path. Using its name leads to that path.",

@@ -3,16 +3,19 @@
 import asyncio
 import logging
 import signal
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
 import click
 import uvloop
+from click.core import ParameterSource
 
 from fsserver.devices.nbd import NbdDisk
 from fsserver.devices.reconnecting import OUTAGE_S, Connect, Reconnecting
 from fsserver.devices.remote import RemoteDisk
 from fsserver.service.listener import claim_socket, serving
+from fsserver.service.schedule import DEFAULT_KEEP, Schedule
 from fsserver.service.state import Service
 from fsserver.storage.store import DEFAULT_CACHE_BYTES, Settings
 from platterfs_shared import experiments
@@ -22,7 +25,8 @@ from protocol import VERSION
 from protocol.disk import DEFAULT_PORT
 from protocol.errors import error_message
 from protocol.security import client_tls, read_secret
-from protocol.units import parse_address, parse_nbd_url
+from protocol.snapshots import MAX_SNAPSHOTS
+from protocol.units import parse_address, parse_interval_s, parse_nbd_url
 
 _HOW_IT_RUNS = "compiled" if compilation.is_compiled() else "interpreted"
 
@@ -71,6 +75,20 @@ def _parse_mode(text: str) -> int:
     metavar="SECONDS",
     help="How long to wait for a lost disk to return.",
 )
+@click.option(
+    "--snapshot-every",
+    envvar="PLATTERFS_SNAPSHOT_EVERY",
+    type=program.Parsed("time", parse_interval_s),
+    help="Take a snapshot this often if anything has changed: 15m, 1h, 1d"
+    " (or $PLATTERFS_SNAPSHOT_EVERY).",
+)
+@click.option(
+    "--snapshot-keep",
+    envvar="PLATTERFS_SNAPSHOT_KEEP",
+    type=click.IntRange(1, MAX_SNAPSHOTS - 1),
+    metavar="N",
+    help=f"Keep the newest N of those (or $PLATTERFS_SNAPSHOT_KEEP).  [default: {DEFAULT_KEEP}]",
+)
 @click.version_option(VERSION, message=f"%(prog)s %(version)s ({_HOW_IT_RUNS})")
 def command(
     disk: str,
@@ -83,9 +101,14 @@ def command(
     write_through: bool,
     allocator: str | None,
     disk_timeout: float,
+    snapshot_every: float | None,
+    snapshot_keep: int | None,
 ) -> int:
     """Serve the file system on a disk to clients on a Unix socket. A blank disk is formatted."""
     experiments.check_together({"cache_size": cache_size, "cache_blocks": cache_blocks})
+    keep_source = click.get_current_context().get_parameter_source("snapshot_keep")
+    if keep_source is ParameterSource.COMMANDLINE and not snapshot_every:
+        raise click.UsageError("--snapshot-keep needs --snapshot-every")
     try:
         connect = _connector(disk, secret_file, tls_ca)
     except ValueError as error:
@@ -99,7 +122,8 @@ def command(
             "running interpreted, and so more slowly: the install's compile failed: %s", cause
         )
     tune_heap()
-    return uvloop.run(_serve(connect, disk_timeout, settings, socket_path, socket_mode))
+    timing = (snapshot_every, snapshot_keep or DEFAULT_KEEP) if snapshot_every else None
+    return uvloop.run(_serve(connect, disk_timeout, settings, socket_path, socket_mode, timing))
 
 
 def _connector(disk: str, secret_file: Path | None, tls_ca: Path | None) -> Connect:
@@ -114,7 +138,12 @@ def _connector(disk: str, secret_file: Path | None, tls_ca: Path | None) -> Conn
 
 
 async def _serve(
-    connect: Connect, outage_s: float, settings: Settings, socket_path: Path, socket_mode: int
+    connect: Connect,
+    outage_s: float,
+    settings: Settings,
+    socket_path: Path,
+    socket_mode: int,
+    snapshot_timing: tuple[float, int] | None,
 ) -> int:
     stop = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
@@ -124,7 +153,8 @@ async def _serve(
         try:
             async with serving(service, bound):
                 print(f"ready {socket_path}", flush=True)
-                await stop.wait()
+                with Schedule(service, *snapshot_timing) if snapshot_timing else nullcontext():
+                    await stop.wait()
         except OSError as error:
             log.error("stopped without closing the volume: %s", error_message(error))
             return program.EXIT_FAILED

@@ -1,5 +1,6 @@
 """The requests about snapshots."""
 
+import posixpath
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
@@ -70,14 +71,21 @@ async def _roll_back(service: Service, peer: Peer, request: Rollback) -> None:
             if store.snapshots.root.rollback_id:
                 await service.reopen()
         for other in list(service.peers):
-            await _enter_again(service, other)
+            await _enter_again(service, other, or_above=other is peer)
 
 
-async def _enter_again(service: Service, peer: Peer) -> None:
-    """The directory at the same path. If there is none, relative paths fail until it does a cd:
-    in another directory they could do what the client never meant."""
-    with suppress(OSError):
-        await service.volume.execute(peer, fs.Chdir(peer.cwd_path))
+async def _enter_again(service: Service, peer: Peer, *, or_above: bool) -> None:
+    """Go to the directory at the same path. If there is none, another client's relative paths fail
+    until it does a cd: somewhere else they could do what it never meant."""
+    path = peer.cwd_path
+    while True:
+        try:
+            await service.volume.execute(peer, fs.Chdir(path))
+            return
+        except OSError:
+            if path == b"/" or not or_above:
+                return
+            path = posixpath.dirname(path)
 
 
 PROCEDURES: dict[type[Request], Callable[[Service, Peer, Any], Awaitable[Any]]] = {

@@ -4,6 +4,7 @@ from contextlib import aclosing
 
 from client import streams
 from client.api import insert_request
+from client.failures import Failures
 from client.shell.engine.redirection import NEW_FILE_MODE, replace
 from client.shell.engine.session import Shell
 from client.shell.engine.steps import Ahead, Content, Step
@@ -13,7 +14,6 @@ from client.shell.language.refusals import refuse
 from client.shell.language.words import unescape
 from client.shell.trees.copying import Chunks
 from client.shell.trees.remote import read_file
-from client.shell.trees.window import Failures
 from protocol import fs
 
 CAT_AHEAD_BYTES = 32 << 10

@@ -8,6 +8,7 @@ from contextlib import aclosing, asynccontextmanager
 from stat import S_ISDIR, S_ISLNK, S_ISREG
 
 from client import streams
+from client.failures import Failures
 from client.hostfiles import on_host
 from client.shell.engine.patterns import expand, expand_on_host, expand_to_one, has_pattern
 from client.shell.engine.redirection import NEW_FILE_MODE
@@ -28,7 +29,7 @@ from client.shell.trees.walk import (
     lookup,
     placed,
 )
-from client.shell.trees.window import Failures, Window
+from client.shell.trees.window import Window
 from protocol import fs
 from protocol.errors import printable
 

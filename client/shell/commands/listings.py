@@ -9,6 +9,7 @@ from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
 from client.api import decode
+from client.failures import Failures
 from client.listing import list_pages
 from client.shell.engine.answers import harmless
 from client.shell.engine.patterns import exists
@@ -19,7 +20,6 @@ from client.shell.language.declaration import command
 from client.shell.language.parser import Options
 from client.shell.language.refusals import refuse
 from client.shell.trees.walk import Visit, is_directory, last_name, lookup, walk, walk_all
-from client.shell.trees.window import Failures
 from protocol import fs
 
 _FIND_TYPES = {b"f": modes.S_IFREG, b"d": modes.S_IFDIR, b"l": modes.S_IFLNK}

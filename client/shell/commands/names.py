@@ -7,6 +7,7 @@ from contextlib import aclosing, suppress
 from stat import S_IFDIR, S_IFLNK, S_ISDIR, S_ISLNK
 
 from client.api import decode
+from client.failures import Failures
 from client.shell.engine.answers import harmless
 from client.shell.engine.patterns import LEADS_NOWHERE
 from client.shell.engine.redirection import NEW_FILE_MODE
@@ -25,7 +26,7 @@ from client.shell.trees.walk import (
     lookup,
     walk,
 )
-from client.shell.trees.window import MAX_REQUESTS, Failures, Window
+from client.shell.trees.window import MAX_REQUESTS, Window
 from client.streams import to_stat
 from protocol import fs
 from protocol.errors import printable

@@ -7,6 +7,7 @@ from contextlib import aclosing
 from stat import S_IRUSR, S_ISDIR, S_ISLNK, S_IXUSR
 
 from client.api import decode
+from client.failures import Failures
 from client.shell.commands.names import each_name
 from client.shell.engine.patterns import exists, expand
 from client.shell.engine.session import Shell
@@ -18,7 +19,7 @@ from client.shell.language.parser import Options
 from client.shell.language.refusals import refuse
 from client.shell.language.words import Word
 from client.shell.trees.walk import Visit, find_stat, lookup, walk_all
-from client.shell.trees.window import Failures, Window
+from client.shell.trees.window import Window
 from protocol import fs
 from protocol.errors import printable
 from protocol.schema import Request

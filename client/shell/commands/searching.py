@@ -8,6 +8,7 @@ from stat import S_ISREG
 from typing import NamedTuple
 
 from client.api import decode
+from client.failures import Failures
 from client.shell.engine.answers import for_terminal, harmless
 from client.shell.engine.interruption import interruptible
 from client.shell.engine.session import Shell
@@ -18,7 +19,6 @@ from client.shell.language.parser import Options
 from client.shell.language.refusals import refuse
 from client.shell.trees import remote
 from client.shell.trees.walk import walk_all
-from client.shell.trees.window import Failures
 from client.streams import Hole, Pieces
 
 MAX_LINE_BYTES = 16 << 20

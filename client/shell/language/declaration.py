@@ -34,6 +34,8 @@ class Kind(Enum):
     """An int, from a number with an optional suffix."""
     WORD = auto()
     """Bytes, as typed but for the quotes."""
+    SNAPSHOT = auto()
+    """The same; completion offers the snapshots."""
     TEXT = auto()
     """The same; it ends the options, and may be redirected."""
     KEYWORD = auto()
@@ -53,6 +55,7 @@ _KINDS = {
     **dict.fromkeys(("data", "COMMAND..."), Kind.REST),
     "DIR": Kind.DIRECTORY,
     "SIZE": Kind.SIZE,
+    "SNAPSHOT": Kind.SNAPSHOT,
     "TEXT": Kind.TEXT,
     "COMMAND": Kind.COMMAND,
 }

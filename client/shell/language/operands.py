@@ -14,7 +14,7 @@ from protocol.fs import MAX_PATH_BYTES, home_of
 from protocol.units import parse_number, parse_size
 
 MAX_NUMBER = (1 << 63) - 1
-_VERBATIM_KINDS = (Kind.REST, Kind.WORD, Kind.TEXT, Kind.COMMAND)
+_VERBATIM_KINDS = (Kind.REST, Kind.WORD, Kind.SNAPSHOT, Kind.TEXT, Kind.COMMAND)
 
 
 def convert(command: Command, operand: Operand, word: bytes, uid: int | None) -> Any:

@@ -21,6 +21,7 @@ from client.shell.language.words import Word, quote
 from client.shell.terminal.context import COMMAND, OPTION, Part, parts_of
 from client.shell.trees.walk import is_directory
 from protocol import fs
+from protocol.snapshots import DIRECTORY
 
 MAX_CANDIDATES = 500
 SERVER_PATIENCE_S = 2.0
@@ -65,8 +66,17 @@ class ShellCompleter(Completer):
             with contextlib.suppress(OSError):
                 async with asyncio.timeout(SERVER_PATIENCE_S):
                     found = _paths(part, await self._remote_names(part.token.word))
+        elif part and part.operand and part.operand.kind is Kind.SNAPSHOT:
+            with contextlib.suppress(OSError):
+                async with asyncio.timeout(SERVER_PATIENCE_S):
+                    found = await self._snapshots(part) if may_read else []
         for completion in found:
             yield completion
+
+    async def _snapshots(self, part: Part) -> list[Completion]:
+        self.has_read = True
+        listed = await self._remote_names(Word(b"/%b/%b" % (DIRECTORY, part.token.word)))
+        return _paths(part, [(name, False) for name, _ in listed])
 
     async def _remote_names(self, word: Word) -> list[_Candidate]:
         """One page, from just before the names that start as typed."""

@@ -13,7 +13,7 @@ from contextlib import aclosing
 from stat import S_ISDIR, S_ISGID, S_ISREG, S_ISUID
 from typing import NamedTuple, Protocol
 
-from client.shell.trees.window import Failures
+from client.failures import Failures
 from client.streams import Pieces, size_of
 
 SMALL_FILE_BYTES = 1 << 20

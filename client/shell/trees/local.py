@@ -15,6 +15,7 @@ from stat import S_IMODE, S_ISDIR, S_ISFIFO, S_ISLNK, S_ISREG
 from typing import BinaryIO, NamedTuple, Self
 
 from client import hostfiles
+from client.failures import Failures
 from client.hostfiles import on_host
 from client.shell.engine.sources import until_readable
 from client.shell.trees.copying import (
@@ -25,7 +26,6 @@ from client.shell.trees.copying import (
     mode_to_keep,
     spare_name,
 )
-from client.shell.trees.window import Failures
 from client.streams import CHUNK_BYTES, Pieces
 
 _DIRECTORY_FLAGS = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW

@@ -12,10 +12,11 @@ from stat import S_IFDIR, S_IMODE, S_ISDIR, S_ISLNK, S_ISREG
 from typing import Any, NamedTuple
 
 from client import streams
+from client.failures import Failures, renamed
 from client.shell.trees import copying
 from client.shell.trees.copying import SMALL_FILE_BYTES, Chunks, Item
 from client.shell.trees.walk import Visit, find_stat, identity, walk
-from client.shell.trees.window import MAX_BYTES, MAX_REQUESTS, Failures, Window, renamed
+from client.shell.trees.window import MAX_BYTES, MAX_REQUESTS, Window
 from client.streams import Pieces, Pinned
 from protocol import fs
 from protocol.errors import printable

@@ -12,9 +12,9 @@ from contextlib import aclosing
 from stat import S_ISDIR
 from typing import NamedTuple
 
+from client.failures import Failures
 from client.listing import Listed, list_pages
 from client.shell.engine.patterns import LEADS_NOWHERE
-from client.shell.trees.window import Failures
 from client.streams import to_stat
 from protocol import fs
 from protocol.link import Link
