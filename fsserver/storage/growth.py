@@ -14,7 +14,7 @@ from functools import partial
 from fsserver.format import growth
 from fsserver.format.block import BLOCK_BYTES, Block
 from fsserver.format.errors import Damaged
-from fsserver.format.groups import GROUP_HAS_BITMAP, Bitmap, GroupTable
+from fsserver.format.groups import GROUP_HAS_BITMAP, ROOT_ZONES, Bitmap, GroupTable
 from fsserver.format.superblock import GROWN_FEATURE, Superblock
 from fsserver.storage.disk import HostFull
 from fsserver.storage.label import empty_table, first_marker, watch_label, write_label
@@ -89,6 +89,12 @@ async def _switch(
         last = old.groups - 1
         changed[old.bitmap_block(last)] = growth.longer_bitmap(bitmap, len(new.blocks_of(last)))
     try:
+        if old.zones < ROOT_ZONES:  # The second table says where the roots are too.
+            place = new.table_block(1)
+            tables[place].snapshot_root = table.snapshot_root
+            tables[place].quota_root = table.quota_root
+            await journal.write_direct({place: tables[place].encode(old.volume_id, place)})
+
         # 5. One commit holds the new size, with the table and the bitmap that must agree with it.
         blocks = {number: block.encode(old.volume_id, number) for number, block in changed.items()}
         await journal.commit({0: new.encode(), **blocks})
@@ -109,6 +115,7 @@ def _adopt(store: Store, new: Superblock, tables: dict[int, GroupTable], stale: 
     store.superblock = new
     store.table_blocks = [new.table_block(zone) for zone in range(new.zones)]
     store.tables.update(tables)
+    store.snapshots.shared.clear()
     store.fetcher.volume_blocks = new.blocks
     store.fetcher.overtake({}, stale)
     for number in stale:

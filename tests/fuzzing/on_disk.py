@@ -39,7 +39,7 @@ _DECODERS = {
 class Specimen:
     def __init__(self, device, superblock, kinds):
         self.blocks, self.volume_id = dict(device.blocks), superblock.volume_id
-        self.records = []
+        self.geometry, self.records = device.geometry, []
         """(block number, its bytes, the offsets worth changing); a commit is one record."""
         for number, raw in sorted(self.blocks.items()):
             if raw[:4] in kinds:
@@ -62,10 +62,10 @@ class Specimen:
         blocks = dict(self.blocks)
         for number, raw in self.edited(data).items():
             put_sectors(blocks, number * 8, raw * 8 if raw.startswith(b"MARK") else raw)
-        return FaultyDevice(TINY, blocks)
+        return FaultyDevice(self.geometry, blocks)
 
     def _resealed(self, number, raw, original):
-        if raw.startswith(b"Plat"):
+        if original.startswith(b"Plat"):
             return bytes(raw[:508]) + zlib.crc32(raw[:508]).to_bytes(4, "little")
         if raw.startswith(b"LOGR"):  # The blocks in it have checksums too.
             at = 44 + 6 * original[40]
@@ -73,6 +73,8 @@ class Specimen:
                 if (kind := original[at : at + 4]) in _DECODERS:
                     body = bytes(raw[at + 8 : at + length])
                     raw[at : at + 8] = seal(kind, body, self.volume_id, home)[:8]
+                elif kind == b"Plat":
+                    raw[at : at + length] = self._resealed(0, raw[at : at + length], b"Plat")
                 at += length
         return seal(original[:4], bytes(raw[8:]), self.volume_id, number, len(raw))
 
@@ -112,7 +114,24 @@ async def _build():
     rig.kill()
     crashed = Specimen(rig.device, superblock, {b"MARK", b"LOGR"})
     crashed.records = crashed.records[:3]  # The marker, and the two commits that are current.
-    return closed, crashed
+    return closed, crashed, await _grow(rig.device.clone())
+
+
+async def _grow(device):
+    """It has grown once, and the power goes just after a second growth has been committed."""
+    rig, moments = await Rig.start(device), []
+    await rig(fs.Grow(480_000))
+    await rig.put(b"/far", b"f" * 130_000)
+    device.after_write = lambda: moments.append(device.clone())
+    await rig(fs.Grow(700_000))
+    rig.kill()
+    superblock = rig.store.superblock
+    cut = [one for one in moments if not any(one.blocks.get(superblock.blocks, b""))][-1]
+    grown = Specimen(cut, superblock, {b"Plat", b"GTAB", b"BMAP", b"LOGR"})
+    commits = [record for record in grown.records if record[1].startswith(b"LOGR")]
+    newest = max(commits, key=lambda record: struct.unpack_from("<QI", record[1], 24))
+    grown.records = [record for record in grown.records if record not in commits] + [newest] * 3
+    return grown
 
 
 @functools.cache
@@ -122,8 +141,8 @@ def _specimens():
 
 
 def _specimen_for(data):
-    """One input in four meets the log."""
-    return _specimens()[len(data) > 0 and data[0] >= 192]
+    """One input in four meets the log, and one in four a volume in mid-growth."""
+    return _specimens()[(0, 0, 2, 1)[data[0] // 64] if data else 0]
 
 
 def _run(work, data):
@@ -220,5 +239,6 @@ async def _touch_everything(rig):
                 await attempt(fs.Insert(path, None, 5000, b"x" * 300))
             await attempt(fs.Unlink(path))
     await attempt(fs.Rename(b"/d", None, b"/moved"))
+    await attempt(fs.Grow(800_000))
     await attempt(fs.Replace(b"/new", None, b"n" * 9000, 0o644))
     return refusals

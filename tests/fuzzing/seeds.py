@@ -38,9 +38,14 @@ SEEDS = {
             disk.Write(((1, b"x" * 512),)),
             disk.Flip(1, 2),
         )
-    ],
+    ]
+    + [_bodies(disk.Attach(), disk.Grow(40), disk.Write(((150, b"x" * 512),)))],
     "shell_commands": [line[:80].encode() for line, _ in BUILD]
-    + [b"echo -e 'a\\n' >> \"b c\"", "ls -la ~/*.t?t\r\nfind . -name x".encode("utf-16")],
+    + [
+        b"grow 10G",
+        b"echo -e 'a\\n' >> \"b c\"",
+        "ls -la ~/*.t?t\r\nfind . -name x".encode("utf-16"),
+    ],
     "fs_protocol": [_bodies(request) for request, _ in RULES]
     + [_bodies(*_ON_OWN_FILES[first : first + 3]) for first in range(len(_ON_OWN_FILES))],
     "on_disk_decoders": _EDITS,

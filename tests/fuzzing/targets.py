@@ -68,7 +68,8 @@ def disk_msgpack(data):
     answers, image = converse([b"\xc1", *frames])
     replies = unpacked(answers)
     assert len(replies) == len(frames) or 0 in [reply[0] for reply in replies]
-    assert len(image) == GEOMETRY.size_bytes
+    has_grown = b"grow" in data and len(image) > GEOMETRY.size_bytes
+    assert len(image) == GEOMETRY.size_bytes or has_grown
 
 
 def shell_commands(data):

@@ -1,6 +1,7 @@
 """make ceph: the end-to-end tests on Ceph RBD, and then the loss of an OSD in mid-write."""
 
 import asyncio
+import signal
 
 import pytest
 
@@ -26,6 +27,28 @@ def backend(cluster, tmp_path):
     with CephStack(tmp_path, cluster) as running:
         yield running
         running.fsck()
+
+
+async def test_a_resized_image_is_taken_up_while_clients_write(cluster, backend):
+    writers = [Writer(f"writer{index}") for index in range(3)]
+
+    def resize():
+        cluster.tool("rbd", "resize", "--size", "64G", backend.name)
+        backend.disk.stop(signal.SIGTERM)  # qemu-nbd keeps the size that it started with.
+        backend.start_disk()
+
+    async def grow(progress):
+        await asyncio.to_thread(resize)
+        async with client.connect(backend.socket) as fs:
+            assert await fs.grow() == 64 << 30
+        await progress()
+
+    await under_load(backend, writers, grow)
+    backend.restart()
+    async with client.connect(backend.socket) as fs:
+        assert (await fs.statfs()).total_blocks * 4096 == 64 << 30
+        for writer in writers:
+            await writer.verify(fs)
 
 
 async def test_killing_an_osd_in_mid_write_loses_nothing_confirmed(cluster, backend):

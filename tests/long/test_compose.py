@@ -45,11 +45,13 @@ def test_the_story_survives_down_up_and_kill():
         assert shell("I\n").stdout == "512 64\n"
         state = "{{.Config.User}} {{.State.Health.Status}} {{len .HostConfig.PortBindings}}"
         assert inspect(state) == ["platterfs healthy 0"] * 2
+        assert shell("grow 16G\n").stdout == "Yes\n"
         compose("stop")
         assert inspect("{{.State.ExitCode}}") == ["0"] * 2
         compose("down")
         compose("up", "-d")
         story.tell(shell, story.CHECK)
+        assert shell("I\n").stdout == "524288 64\n"
         story.tell(shell, story.BUILD)
         compose("kill")
         compose("up", "-d")

@@ -3,6 +3,8 @@
 import asyncio
 import os
 import socket
+import tempfile
+from pathlib import Path
 
 from diskserver.drive.drive import Drive
 from diskserver.drive.head import Timing
@@ -49,7 +51,11 @@ def converse(chunks, *, nbd=False, secret=None, delay_us=0):
 async def _converse(chunks, nbd, secret, delay_us):
     bugs = []
     asyncio.get_running_loop().set_exception_handler(lambda _, context: bugs.append(context))
-    with Image("memory", os.memfd_create("disk"), GEOMETRY) as image, socket.socket() as unused:
+    with (
+        tempfile.TemporaryDirectory() as notes,  # A disk that grows writes down its geometry.
+        Image(Path(notes, "memory"), os.memfd_create("disk"), GEOMETRY) as image,
+        socket.socket() as unused,
+    ):
         os.ftruncate(image.fd, GEOMETRY.size_bytes)
         drive = Drive(image, timing=Timing(delay_us), faults=bool(delay_us))
         connection = (nbd_connection if nbd else disk_connection)(Host(drive, secret, b""))

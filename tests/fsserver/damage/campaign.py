@@ -101,6 +101,7 @@ def _facts_of(harm):
     yield "volume: closed" if image.is_closed else "volume: crashed"
     for fact, holds in {
         "volume: full": image.history.is_full,
+        "volume: grown": image.history.is_grown,
         "volume: of release 1": image.history.is_release_1,
         "volume: commits in several zones": len(set(image.reader.replayed_zones)) > 1,
         "volume: crashed in mid-checkpoint": image.gone_home,

@@ -80,6 +80,7 @@ class History:
         shapes = (SMALL, (128, 32)) if self.is_full else (SMALL, TWO_ZONES, TWO_ZONES, FOUR_ZONES)
         self._chance = random.Random(seed)
         self.geometry = TWO_ZONES if seed % 32 == 17 else self._chance.choice(shapes)
+        self.is_grown = seed % 5 == 3 and not self.is_release_1
         self.writes = []
         """(first sector, bytes, how many writes up to this one had been flushed)"""
         self.lives = {}
@@ -91,10 +92,12 @@ class History:
         self._counter = itertools.count(1)
 
     async def live(self):
-        device = self._device = FaultyDevice(self.geometry)
-        device.after_write = lambda: self.writes.append(
-            (*device.unflushed[-1], len(self.writes) + 1 - len(device.unflushed))
-        )
+        cylinders, sectors = self.geometry
+        final_bytes = cylinders * sectors * 512
+        if self.is_grown:
+            cylinders = max(cylinders // self._chance.choice([2, 4, 40]), 512 // sectors)
+        device = self._device = FaultyDevice((cylinders, sectors))
+        device.after_write = self._note_write
         with ExitStack() as stack:
             stack.enter_context(repeatable(self.seed, day=0))
             stack.enter_context(
@@ -106,8 +109,10 @@ class History:
                 stack.enter_context(small_nodes())
             self._rig = await Rig.start(device)
             self.superblock = self._rig.store.superblock
+            await self._grow(max(final_bytes * 3 // 5, 900_000))
             await self._settle_in()
             await self._change(100)
+            await self._grow(final_bytes)
             if self.is_full:
                 await self._fill()
             self.first_cut = len(self.writes)
@@ -116,6 +121,15 @@ class History:
                 await self._fill()
             await self._rig.service.close()
         return self
+
+    def _note_write(self):
+        if unflushed := self._device.unflushed:  # There is none when the disk has just grown.
+            self.writes.append((*unflushed[-1], len(self.writes) + 1 - len(unflushed)))
+
+    async def _grow(self, size_bytes):
+        if self.is_grown and size_bytes > self._device.geometry.size_bytes:
+            await self._rig(fs.Grow(size_bytes))
+            self.geometry, self.superblock = self._device.geometry, self._rig.store.superblock
 
     def _anywhere(self, txn, near):
         """Directories spread over the zones, as they do on a volume that holds far more."""

@@ -14,6 +14,7 @@ OFTEN_ENOUGH = [
     "volume: crashed in mid-checkpoint",
     "volume: commits in several zones",
     "volume: full",
+    "volume: grown",
     "volume: of release 1",
     "outcome: the server refused",
     "outcome: the server started",

@@ -8,8 +8,10 @@ from fsserver.format import growth
 from fsserver.format.log import commit_capacity
 from fsserver.format.superblock import MAX_ZONES, Superblock
 from fsserver.jobs.defrag import defragment
+from fsserver.jobs.sweep import table_of
 from fsserver.views.places import fixed_blocks
 from protocol import fs, views
+from protocol.snapshots import DeleteSnapshot, Rollback, TakeSnapshot
 from protocol.units import Geometry
 from tests.fsserver.crash.growing import fill
 from tests.fsserver.crash.harness import Run
@@ -204,3 +206,36 @@ async def test_formatting_a_grown_disk_gives_an_ordinary_volume_of_its_size():
     await rig(fs.Grow(20 * MIB))
     await rig.put(b"f", bytes(4 * MIB))
     await rig.finish()
+
+
+@pytest.mark.parametrize("restart", [False, True])
+async def test_a_rollback_to_before_a_growth_keeps_the_new_size(restart):
+    rig = await Rig.start(TINY, cache_blocks=1)
+    await rig(fs.Grow(480_000))  # Its last group is short, and the file reaches into it.
+    await rig.put(b"/old", random.Random(1).randbytes(170_000))
+    before = await rig.tree()
+    await rig(TakeSnapshot(b"small"))
+    await rig(fs.Write(b"/old", None, 160_000, b"changed"))
+    await rig(fs.Grow(4 * MIB))
+    free = (await rig(fs.Statfs())).free_blocks
+    await rig.put(b"/new", bytes(2 * MIB))
+    await rig(fs.Unlink(b"/old"))
+    assert await rig.get(b"/.snapshots/small/old") == before[b"/old"][4]
+    if restart:
+        await rig(fs.Sync())
+        rig.kill()
+        rig = await Rig.start(rig.device.after_cut([]))
+    await rig(Rollback(b"small"))
+    assert await rig.tree() == before and (await rig(fs.Statfs())).free_blocks >= free
+    await rig.put(b"/again", bytes(2 * MIB))
+    await rig(DeleteSnapshot(b"small"))
+    await rig.finish()
+
+
+async def test_the_second_table_of_a_volume_that_had_one_learns_where_the_snapshots_are():
+    rig = await Rig.start(TINY)
+    await rig(TakeSnapshot(b"small"))
+    await rig(fs.Grow(MIB))
+    await rig.service.close()
+    store = (await Rig.start(rig.device)).store
+    assert table_of(store, 1).snapshot_root == table_of(store, 0).snapshot_root > 0
