@@ -121,6 +121,7 @@ class Connection(asyncio.Protocol):
 
     def _end_session(self) -> None:
         self._service.peers.discard(self._peer)
+        self._peer.end_lab()
         self._peer.notify = self._peer.job = None
         if orphans := self._peer.become(None, None):
             free_in_background(self._service.volume.store, orphans)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from fsserver.jobs.defrag import Defragmenter
 from fsserver.operations.session import OpenFiles, Session
+from fsserver.service.lab_process import LabProcess
 from fsserver.storage.store import Store
 from fsserver.views.recording import Recording
 from fsserver.views.scrub import Scrubber
@@ -31,8 +32,15 @@ class Peer(Session):
         self.job: Job | None = None
         self.recording: Recording | None = None
         """What `explain` has seen so far."""
+        self.lab: LabProcess | None = None
+        """It holds the scratch volume of `crash`."""
         self.notify: Callable[[Request], None] | None = None
         """Sends the client a notice, which answers no request. Its connection sets this.
 
         A client of release 1.0.0 takes one for a hang-up, so send only those that were asked for.
         """
+
+    def end_lab(self) -> None:
+        if self.lab is not None:
+            self.lab.end()
+            self.lab = None

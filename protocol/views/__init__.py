@@ -93,6 +93,30 @@ class ExplainEnd(NamedTuple):
     """Commit, stop recording, and return the blocks touched and the disk's requests."""
 
 
+@CATALOG.request("crash_begin")
+class CrashBegin(NamedTuple):
+    """Make a scratch copy of the volume for this connection. EFBIG if the volume is too large."""
+
+    journal: bool = True
+
+
+@CATALOG.request("crash_send")
+class CrashSend(NamedTuple):
+    """Run one request, given as its whole frame, on the copy. Returns the frame of its reply."""
+
+    frame: bytes
+
+
+@CATALOG.request("crash_judge")
+class CrashJudge(NamedTuple):
+    """Try the next power cut. Returns `done`, `total` and `result`, which is nil until the end."""
+
+
+@CATALOG.request("crash_end")
+class CrashEnd(NamedTuple):
+    """Discard the scratch copy."""
+
+
 @CATALOG.request("defrag")
 class Defrag(NamedTuple):
     """Do a moment's work. Returns `done`, `total` and `result`, which is nil until the end.

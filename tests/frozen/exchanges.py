@@ -22,7 +22,7 @@ CLOCK_NS = 10**18
 _STAT_RESULTS = {"stat", "create", "link", "setattr"}
 _FIGURES = {
     "stats", "attach", "inspect_file", "inspect_sector", "map", "activity", "explain_end",
-    "defrag", "scrub", "queue", "costs", "list_snapshots",
+    "defrag", "scrub", "queue", "costs", "crash_judge", "list_snapshots",
 }  # fmt: skip
 
 

@@ -219,9 +219,20 @@ def fs_snapshots(ask):
     ask("delete_snapshot", b"one")
 
 
+def fs_crash(ask):
+    ask("hello", 1)
+    ask("crash_judge")
+    ask("crash_begin", False)
+    ask("crash_send", packed(1, "replace", [b"a", None, b"only on the copy", 0o644]))
+    ask("crash_judge")
+    ask("crash_end")
+    ask("stat", b"a")
+
+
 if __name__ == "__main__":
     recorded = [fs, disk_lines, disk_prefixed, disk_msgpack]
     recorded += [fs_snapshots]
+    recorded += [fs_crash]
     scripts = {script.__name__.replace("_", "-"): script for script in recorded}
     missing = [name for name in scripts if not (WIRE / f"{name}.txt").exists()]
     if not missing:

@@ -1,33 +1,19 @@
-"""The one test device: a sparse disk in memory that records, fails, stalls and loses power."""
+"""The one test device: the crash lab's disk in memory, which here also counts, fails and stalls."""
 
 import asyncio
 import errno
 from collections import Counter
 
-from fsserver.devices.device import COUNTERS, Device
+from fsserver.devices.device import COUNTERS
+from fsserver.devices.memory import BLOCK, ZEROS, MemoryDisk, put_sectors
 from protocol.units import SECTOR_BYTES, Geometry
 
-BLOCK = 4096
-ZEROS = bytes(BLOCK)
+__all__ = ["BLOCK", "ZEROS", "FaultyDevice", "put_sectors"]
 
 
-def put_sectors(blocks, first, data):
-    done = 0
-    while done < len(data):
-        number, start = divmod(first * SECTOR_BYTES + done, BLOCK)
-        piece = data[done : done + BLOCK - start]
-        old = blocks.get(number, ZEROS)
-        blocks[number] = old[:start] + piece + old[start + len(piece) :]
-        done += len(piece)
-
-
-class FaultyDevice(Device):
+class FaultyDevice(MemoryDisk):
     def __init__(self, geometry=(64, 16), blocks=()):
-        self.geometry = Geometry(*geometry)
-        self.blocks = dict(blocks)
-        """What a read sees."""
-        self.durable = dict(blocks)
-        self.unflushed = []
+        super().__init__(geometry, dict(blocks))
         self.counts = Counter()
         self.reads = []
         self.before_request = None
@@ -54,12 +40,6 @@ class FaultyDevice(Device):
             for at in range(0, len(data), SECTOR_BYTES)
         ]
 
-    def after_cut(self, kept_sectors):
-        blocks = dict(self.durable)
-        for sector, data in kept_sectors:
-            put_sectors(blocks, sector, data)
-        return FaultyDevice(self.geometry, blocks)
-
     def flip(self, block, bit):
         data = bytearray(self.blocks.get(block, ZEROS))
         data[bit // 8] ^= 1 << bit % 8
@@ -82,13 +62,8 @@ class FaultyDevice(Device):
         return failed
 
     def read_now(self, first, count):
-        assert first + count <= self.geometry.total_sectors
         self._refuse_bad(first, count)
-        start, end = first * SECTOR_BYTES, (first + count) * SECTOR_BYTES
-        whole = b"".join(
-            [self.blocks.get(n, ZEROS) for n in range(start // BLOCK, -(-end // BLOCK))]
-        )
-        return whole[start % BLOCK :][: end - start]
+        return super().read_now(first, count)
 
     async def read(self, spans):
         await self._request("read")
@@ -103,23 +78,19 @@ class FaultyDevice(Device):
     async def write(self, extents):
         await self._request("write")
         for first, data in extents:
-            assert first + len(data) // SECTOR_BYTES <= self.geometry.total_sectors
             if self.bad_for_good:
                 self._refuse_bad(first, len(data) // SECTOR_BYTES)
             elif self.bad_sectors:
                 self.bad_sectors.difference_update(range(first, first + len(data) // SECTOR_BYTES))
             self._move(first, len(data) // SECTOR_BYTES, "sectors_written")
-            put_sectors(self.blocks, first, data)
-            self.unflushed.append((first, data))
+            self.write_now(first, data)
             if self.after_write:
                 self.after_write()
 
     async def flush(self):
         await self._request("flush")
         self.counts["flushes"] += 1
-        for first, data in self.unflushed:
-            put_sectors(self.durable, first, data)
-        self.unflushed = []
+        self.flush_now()
 
     async def grow(self, size_bytes):
         await self._request("grow")
@@ -130,9 +101,6 @@ class FaultyDevice(Device):
             if self.after_write:
                 self.after_write()
 
-    async def is_blank(self):
-        return all(block == ZEROS for block in self.blocks.values())
-
     async def stats(self, *, reset=False):
         if reset:
             self.counts = Counter(head=self.counts["head"])
@@ -140,9 +108,6 @@ class FaultyDevice(Device):
 
     async def park(self):
         self.counts["head"] = 0
-
-    async def close(self):
-        pass
 
     def _refuse_bad(self, first, count):
         if self.bad_sectors and not self.bad_sectors.isdisjoint(range(first, first + count)):

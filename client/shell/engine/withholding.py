@@ -15,7 +15,8 @@ from client.shell.language.declaration import find_command
 from client.shell.language.refusals import ADVICE
 
 _WANTS_PASSWORD = re.compile(
-    r"\s*(?:(?:time|explain|sudo)\s+)*(login|passwd)(?![^\s;])(.*)", re.IGNORECASE
+    r"\s*(?:(?:time|explain|crash|--no-journal|sudo)\s+)*(login|passwd)(?![^\s;])(.*)",
+    re.IGNORECASE,
 )
 _PASSWORD_ON_THE_LINE = re.compile(r"\s+[0-9]+\s+[^\s#;&|>]")
 

@@ -22,7 +22,7 @@ from client.shell.language.refusals import (
 from client.shell.language.words import SPECIAL, Token, Word, scan
 from protocol.fs import SUPERUSER
 
-_WRAPPERS = re.compile(r"^\s*(?:(?:time|explain)\b\s*)+", re.IGNORECASE)
+_WRAPPERS = re.compile(r"^\s*(?:(?:time|explain|crash(?:\s+--no-journal)?)\b\s*)+", re.IGNORECASE)
 _FIRST_WORD = re.compile(r"\s*[^\s>]+")
 
 Options = dict[str, Any]

@@ -1,5 +1,6 @@
 """What each word of a half-typed line is. Completion, highlighting and the toolbar all ask here."""
 
+import re
 from typing import NamedTuple
 
 from client.api import decode
@@ -9,6 +10,7 @@ from client.shell.language.words import Token, Word, scan
 
 COMMAND = Operand("COMMAND", Kind.COMMAND, False, False)
 OPTION = Operand("OPTION", Kind.WORD, True, True)
+_LEADING_OPTION = re.compile(r"\s*--[a-z-]+\s")
 _REDIRECTED = Operand("NAME", Kind.PATH, False, False)
 
 
@@ -66,5 +68,6 @@ def _up_to_rest(line: str, command: Command, tokens: list[Token]) -> list[Part]:
     if len(tokens) <= len(leading) or (start := tokens[len(leading)].end + 1) > len(line):
         return parts
     if command.takes_command:
-        return parts + parts_of(line, start)
+        flag = _LEADING_OPTION.match(line, start)  # As in crash --no-journal mkdir a.
+        return parts + parts_of(line, flag.end() if flag else start)
     return [*parts, Part(Token(start, len(line), Word(), False), command, rest)]

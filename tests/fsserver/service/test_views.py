@@ -3,6 +3,7 @@ import errno
 import pytest
 
 from protocol import fs, views
+from protocol.framing import frame
 from tests.fsserver.views.asking import run_job
 
 OWNER, SUPERUSER = {"superuser", "owner"}, {"superuser"}
@@ -21,6 +22,10 @@ RULES = [
     (views.ExplainEnd(), SUPERUSER),
     (views.Defrag(True), SUPERUSER),
     (views.Scrub(True), SUPERUSER),
+    (views.CrashBegin(), SUPERUSER),
+    (views.CrashSend(frame((1, "whoami", ()))), SUPERUSER),
+    (views.CrashJudge(), SUPERUSER),
+    (views.CrashEnd(), SUPERUSER),
 ]
 
 
