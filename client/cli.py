@@ -11,6 +11,7 @@ SUBCOMMANDS = {
     "disk": "client.diskshell.cli",
     "mount": "client.mount.cli",
     "plot": "client.plot.cli",
+    "web": "client.web.cli",
 }
 """Each of these modules holds a click command of the same name."""
 

@@ -24,6 +24,7 @@ _SUBCOMMANDS = {
     "disk": "the raw disk shell",
     "mount": "mount the file system with FUSE",
     "plot": "draw head travel and cache hit rates",
+    "web": "watch the disk at work, in a browser",
 }
 """`client.cli` runs these. The shell only tells of them."""
 _EPILOG = "\b\nSubcommands, each with its own --help:\n" + "".join(

@@ -5,7 +5,7 @@ from typing import Any
 
 from fsserver.jobs.cwd_path import find_path
 from fsserver.operations import access
-from fsserver.service import administration, crash, logins, snapshots, views
+from fsserver.service import administration, crash, logins, snapshots, views, watching
 from fsserver.service.peer import Peer
 from fsserver.service.state import Service
 from protocol import fs
@@ -34,4 +34,5 @@ PROCEDURES: dict[type[Request], Callable[[Service, Peer, Any], Awaitable[Any]]] 
     **snapshots.PROCEDURES,
     **views.PROCEDURES,
     **crash.PROCEDURES,
+    **watching.PROCEDURES,
 }

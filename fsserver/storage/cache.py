@@ -6,6 +6,7 @@ home. File data has an LRU list of its own, so that a streamed file cannot push 
 
 from collections import OrderedDict
 from collections.abc import Iterable, Mapping
+from itertools import islice
 
 from fsserver.format.block import BLOCK_BYTES, Block
 
@@ -43,6 +44,17 @@ class Cache:
         if data is not None:
             self._data.move_to_end(number)
         return data
+
+    def peek(self, number: int) -> Value | None:
+        """Like `get`, but it does not count as a use, so the order stays as it is."""
+        return self._metadata.get(number) or self._data.get(number)
+
+    def most_recent(self, limit: int) -> tuple[list[int], list[int]]:
+        """The front of both lists, metadata and data, newest first."""
+        return (
+            list(islice(reversed(self._metadata), limit)),
+            list(islice(reversed(self._data), limit)),
+        )
 
     def get_data(self, numbers: list[int]) -> list[bytes] | None:
         """All of these blocks of data, or None. It does for many what `get` does for one."""

@@ -64,6 +64,11 @@ class Journal:
             used / size for used, size in zip(self._used_blocks, self._log_sizes, strict=True)
         )
 
+    @property
+    def used_blocks(self) -> list[int]:
+        """How many blocks of each zone's log hold commits of this epoch."""
+        return list(self._used_blocks)
+
     async def recover(self, found: Recovery | None = None) -> Recovery:
         """Recovery is a checkpoint of what the logs hold, so it can be interrupted and rerun.
 

@@ -7,9 +7,9 @@ view are text with their unprintable bytes escaped.
 Unless it says otherwise, a request is the superuser's.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
-from protocol.fs import CATALOG, At
+from protocol.fs import CATALOG, MAX_PAGE_ENTRIES, At
 from protocol.schema import U63
 
 MAP_COLUMNS = 64
@@ -19,6 +19,8 @@ MAX_FINDINGS = 256
 """Damaged files that `scrub` lists."""
 MAX_EXPLAINED = 8192
 """Blocks, and also disk requests, that `explain_end` lists."""
+MAX_CELLS = 4096
+"""Cells in one answer to `watch_blocks`."""
 
 
 class Kind(NamedTuple):
@@ -115,6 +117,50 @@ class CrashJudge(NamedTuple):
 @CATALOG.request("crash_end")
 class CrashEnd(NamedTuple):
     """Discard the scratch copy."""
+
+
+@CATALOG.request("watch")
+class Watch(NamedTuple):
+    """Returns the disk's latest requests, and what the cache and the logs hold. It reads nothing.
+
+    Pass the `serial` and `transactions` of the last answer, to be told only what is new. The server
+    takes notes from the first `watch` until ten seconds after the last.
+    """
+
+    serial: U63 = 0
+    transactions: U63 = 0
+
+
+@CATALOG.request("watch_blocks")
+class WatchBlocks(NamedTuple):
+    """Returns `cells` cells of the disk from block `first`, as far as memory knows their kinds."""
+
+    first: U63
+    cell_blocks: Annotated[int, range(1, 1 << 32)]
+    cells: Annotated[int, range(1, MAX_CELLS + 1)]
+
+
+@CATALOG.request("survey")
+class Survey(NamedTuple):
+    """Read all that `map` reads, so that `watch_blocks` knows the kind of every block."""
+
+
+@CATALOG.request("peek_list")
+class PeekList(NamedTuple):
+    """Like List, and for the same users, but from memory: nil if it would have to read the disk.
+
+    It leaves the cache and its counters as they are. A Stat that is not in memory is nil.
+    """
+
+    path: bytes
+    limit: Annotated[int, range(1, MAX_PAGE_ENTRIES + 1)] = MAX_PAGE_ENTRIES
+
+
+@CATALOG.request("peek_file")
+class PeekFile(NamedTuple):
+    """Is to InspectFile what PeekList is to List. For the file's owner too."""
+
+    path: bytes
 
 
 @CATALOG.request("defrag")

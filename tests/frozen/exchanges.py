@@ -23,6 +23,7 @@ _STAT_RESULTS = {"stat", "create", "link", "setattr"}
 _FIGURES = {
     "stats", "attach", "inspect_file", "inspect_sector", "map", "activity", "explain_end",
     "defrag", "scrub", "queue", "costs", "crash_judge", "list_snapshots",
+    "watch", "watch_blocks", "peek_file",
 }  # fmt: skip
 
 
@@ -90,7 +91,7 @@ class Comparison:
         elif name in ("open", "pin"):
             assert new[0] == old[0]
             self._stat(old[1], new[1])
-        elif name == "list":
+        elif name in ("list", "peek_list"):
             self._listing(old, new)
         elif name == "statfs":
             assert new[:2] == old[:2] and [type(n) for n in new[2:4]] == [int, int]

@@ -229,10 +229,23 @@ def fs_crash(ask):
     ask("stat", b"a")
 
 
+def fs_watching(ask):
+    ask("hello", 1)
+    ask("watch", 0, 0)
+    ask("write_new", b"watched", None, b"seen")
+    ask("sync")
+    ask("watch", 0, 0)
+    ask("survey")
+    ask("watch_blocks", 0, 8, 16)
+    ask("peek_list", b"/", 2)
+    ask("peek_file", b"watched")
+
+
 if __name__ == "__main__":
     recorded = [fs, disk_lines, disk_prefixed, disk_msgpack]
     recorded += [fs_snapshots]
     recorded += [fs_crash]
+    recorded += [fs_watching]
     scripts = {script.__name__.replace("_", "-"): script for script in recorded}
     missing = [name for name in scripts if not (WIRE / f"{name}.txt").exists()]
     if not missing:
