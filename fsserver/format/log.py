@@ -16,7 +16,7 @@ from protocol.units import SECTOR_BYTES
 MARKER_KIND = b"MARK"
 COMMIT_KIND = b"LOGR"
 
-MARKER = Layout(epoch="Q", written_ns="q", clean="?", doubled="?")
+MARKER = Layout(epoch="Q", written_ns="q", clean="?", doubled="?", blocks="I")
 COMMIT = Layout(volume_id="16s", epoch="Q", sequence="I", log_blocks="I", count="I")
 """Followed by `count` entries, and then by the bytes of each. The checksum covers them all.
 
@@ -36,6 +36,8 @@ class Marker(NamedTuple):
     doubled: bool = False
     """It went to two zones, as the marker of the next start does. So if one of them is lost, the
     other still tells whether the volume has been opened since."""
+    blocks: int = 0
+    """The size of a volume that has grown. It shows up a superblock that is from before."""
 
     def encode(self, volume_id: bytes, number: int) -> bytes:
         """The same sector eight times over: a torn or damaged block still holds a whole marker."""

@@ -33,9 +33,7 @@ async def find_label(disk: Disk, skip_holes: SkipHoles | None = None) -> Label:
         guess = await read_label(disk)
     except NoSuperblock as error:
         failure = error
-    if guess and (
-        len(guess.damaged) < 2 or guess.is_certain or await _fits(disk, guess.superblock)
-    ):
+    if guess and (not _is_from_the_size(guess) or await _fits(disk, guess.superblock)):
         return guess
     if disk.device.geometry.size_bytes < MIN_DISK_BYTES:
         raise failure
@@ -53,6 +51,11 @@ async def find_label(disk: Disk, skip_holes: SkipHoles | None = None) -> Label:
     if guess is None:
         raise failure
     return guess
+
+
+def _is_from_the_size(label: Label) -> bool:
+    """Whether no superblock was found, and the layout was worked out from the disk's size."""
+    return len(label.damaged) == 2 and not (label.is_certain or label.superblock.first_zones)
 
 
 async def _fits(disk: Disk, superblock: Superblock) -> bool:

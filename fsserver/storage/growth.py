@@ -44,7 +44,8 @@ async def grow(store: Store, size_bytes: int | None) -> None:
             await device.grow(wanted_bytes)
             _check_gain(old, device.geometry, size_bytes)
         except OSError:
-            await store.change_superblock(_without_intent)
+            if not old.growing:  # An earlier try may have enlarged the disk.
+                await store.change_superblock(_without_intent)
             raise
         await finish_growth(store, device.geometry)
 
@@ -104,7 +105,7 @@ async def _switch(
         # 6. The superblocks follow. Only then may a marker or a commit go to a new zone.
         await write_label(store.disk, new)
         store.committer.extend_to(new)
-        await journal.checkpoint()
+        await journal.checkpoint(everywhere=True)
         await watch_label(store.disk, new)
     except HostFull as error:  # To wait for room and carry on would skip the steps that are left.
         raise OSError(errno.EIO, error_message(error)) from None

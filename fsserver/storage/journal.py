@@ -132,8 +132,13 @@ class Journal:
         self.commits += 1
         self.logged.update(blocks)
 
-    async def checkpoint(self, *, opening: bool = False, closing: bool = False) -> None:
-        """Write every logged block home, then begin a new epoch, which empties all the logs."""
+    async def checkpoint(
+        self, *, opening: bool = False, closing: bool = False, everywhere: bool = False
+    ) -> None:
+        """Write every logged block home, then begin a new epoch, which empties all the logs.
+
+        With `everywhere`, the marker goes to every zone.
+        """
         self.in_checkpoint = True
         if self.logged:
             await self._disk.write(self.logged)
@@ -141,7 +146,7 @@ class Journal:
         self.epoch += 1
         self._latest_ns = max(self._latest_ns, time.time_ns())
         marker = Marker(self.epoch, self._latest_ns, closing, doubled=opening or closing)
-        copies = 2 if marker.doubled else 1
+        copies = None if everywhere else 2 if marker.doubled else 1
         while not await self._write_markers(marker, self._nearest_zones()[:copies][::-1]):
             pass  # A zone has gone out of use, and the next nearest takes its place.
         self.logged = {}
@@ -151,6 +156,8 @@ class Journal:
 
     async def _write_markers(self, marker: Marker, zones: Sequence[int]) -> bool:
         """Returns whether all of them could be written."""
+        if self._superblock.first_zones:
+            marker = marker._replace(blocks=self._superblock.blocks)
         written = []
         for zone in zones:
             place = self._superblock.marker_block(zone)

@@ -70,7 +70,7 @@ async def read_label(disk: Disk) -> Label | None:
     if superblock.blocks > copy_block(geometry):
         raise CutShort(superblock, geometry)
     if larger := await _larger_version(disk, superblock):
-        return Label(larger, [0], was_interrupted=bool(superblock.growing))
+        return larger
     number = superblock.blocks
     copy = (await disk.read_what_can_be([number]))[0][number]
     if copy == first[0]:
@@ -82,14 +82,22 @@ async def read_label(disk: Disk) -> Label | None:
     return Label(superblock, [number])
 
 
-async def _larger_version(disk: Disk, first: Superblock) -> Superblock | None:
-    """The copy at the end of a disk that has grown, if block 0 has not heard of that."""
-    number = grown(first, disk.device.geometry).blocks
-    if number > first.blocks and first.state == State.READY:
-        with suppress(Damaged):
-            copy = Superblock.decode((await disk.read_what_can_be([number]))[0][number], number)
-            if (copy.volume_id, copy.blocks) == (first.volume_id, number):
-                return copy
+async def _larger_version(disk: Disk, first: Superblock) -> Label | None:
+    """On a disk that is larger than block 0 says, the volume may have grown since it was written.
+
+    To believe block 0 would then be to lose all that lies in the new space.
+    """
+    largest = grown(first, disk.device.geometry)
+    if largest is first:
+        return None
+    number = largest.blocks
+    with suppress(Damaged):
+        copy = Superblock.decode((await disk.read_what_can_be([number]))[0][number], number)
+        if (copy.volume_id, copy.blocks) == (first.volume_id, number):
+            return Label(copy, [0], was_interrupted=bool(first.growing))
+    if any(marker.blocks > first.blocks for marker in (await _markers(disk, largest)).values()):
+        state = State.READY if first.state == State.FORMATTING else first.state
+        return Label(dataclasses.replace(largest, state=state), [0, number], is_certain=False)
     return None
 
 
@@ -142,10 +150,14 @@ async def _without_first(
 
 async def zones_marked_by(disk: Disk, superblock: Superblock) -> list[int]:
     """The zones whose marker is this volume's."""
+    return list(await _markers(disk, superblock))
+
+
+async def _markers(disk: Disk, superblock: Superblock) -> dict[int, Marker]:
     places = [superblock.marker_block(zone) for zone in range(superblock.zones)]
     raw, _ = await disk.read_what_can_be(places)
-    volume_id = superblock.volume_id
-    return [zone for zone, at in enumerate(places) if Marker.decode(raw[at], volume_id, at)]
+    found = (Marker.decode(raw[at], superblock.volume_id, at) for at in places)
+    return {zone: marker for zone, marker in enumerate(found) if marker}
 
 
 async def write_label(disk: Disk, superblock: Superblock) -> None:

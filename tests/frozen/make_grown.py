@@ -10,12 +10,14 @@ import sys
 from protocol import fs
 from tests.frozen.make_images import save
 from tests.frozen.manifest import IMAGES
+from tests.frozen.test_grown_images import device_of
+from tests.frozen.test_images import thaw
 from tests.fsserver import specimen
 from tests.fsserver.faulty import FaultyDevice
 from tests.fsserver.rig import TINY, Rig
 
 
-async def main():
+async def make_crashed():
     rig = await Rig.start(TINY)
     await rig(fs.Create(b"/filler"))
     for size in (400_000, 3 << 20, 9 << 20):  # Some files go to the far end of each size.
@@ -42,7 +44,18 @@ async def main():
     (IMAGES / "growing.xz").write_bytes(lzma.compress(cut.read_now(0, cut.geometry.total_sectors)))
 
 
+async def make_closed():
+    """The first image, grown once more and closed."""
+    rig = await Rig.start(device_of(thaw("grown")))
+    await rig(fs.Grow(12 << 20))
+    await rig.finish()
+    image = rig.device.read_now(0, rig.device.geometry.total_sectors)
+    (IMAGES / "grown-closed.xz").write_bytes(lzma.compress(image))
+
+
 if __name__ == "__main__":
-    if any(IMAGES.glob("grow*")):
+    if (IMAGES / "grown-closed.xz").exists():
         sys.exit(f"{IMAGES} already holds the images of a grown volume, and they are frozen")
-    asyncio.run(main())
+    if not (IMAGES / "grown.xz").exists():
+        asyncio.run(make_crashed())
+    asyncio.run(make_closed())

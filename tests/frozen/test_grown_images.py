@@ -1,4 +1,6 @@
-"""A volume that has grown, and the same one in mid-growth. Every later release must open both."""
+"""A grown volume: after a crash, in mid-growth, and closed. Every later release must open each."""
+
+from struct import unpack_from
 
 import pytest
 
@@ -15,7 +17,7 @@ def device_of(image):
     return FaultyDevice((len(blocks), 8), blocks)
 
 
-@pytest.mark.parametrize("name", ["grown", "growing"])
+@pytest.mark.parametrize("name", ["grown", "growing", "grown-closed"])
 async def test_a_frozen_grown_image_opens_whole_at_the_size_of_its_disk_and_grows_on(name):
     image = thaw(name)
     reader, device = Reader(image), device_of(image)
@@ -45,4 +47,6 @@ def test_the_images_use_what_growth_adds():
     assert grown.features == {b"grown"} and grown.replayed_zones == [len(grown.markers) - 1]
     assert grown.logs[-1] > grown.markers[1], "a log that is larger than a group"
     assert all(grown.block(marker - 1).startswith(b"PlatterF") for marker in grown.markers[1:])
+    closed = Reader(thaw("grown-closed"))
+    assert {unpack_from("<I", closed.block(n), 26)[0] for n in closed.markers} == {closed.blocks}
     assert Reader(growing, replay=False).blocks == grown.blocks < Reader(growing).blocks

@@ -61,21 +61,19 @@ async def test_lost_superblocks_are_rebuilt_from_a_backup(history):
 
 
 @pytest.mark.parametrize("history", HISTORIES)
-async def test_the_copy_stands_in_for_a_first_superblock_that_is_lost_or_from_before(history):
+async def test_no_earlier_block_0_is_believed_even_if_the_copy_is_lost_too(history):
     geometry, sizes = HISTORIES[history]
-    rig = await Rig.start(geometry)
-    earlier = [ZEROS]
-    for size in sizes:
-        earlier.append(rig.device.blocks[0])
-        await rig(fs.Grow(size))
-    await rig.finish()
-    for first in earlier:
-        device = rig.device.clone()
-        device.poke(0, first)
-        assert await problems(device) == ["the superblock in block 0 is damaged"]
-        again = await Rig.start(device)
-        assert again.store.superblock == rig.store.superblock
-        await again.finish()
+    device, earlier = FaultyDevice(geometry), set()
+    device.after_write = lambda: earlier.add(device.blocks[0])
+    _, superblock, tree = await volume(device, sizes)
+    assert len(earlier) == 2 + 2 * len(sizes)  # Formatting, ready; then growing, grown.
+    for first in earlier - {superblock.encode()}:
+        damaged = device.clone()
+        damaged.poke(0, first)
+        assert await (await Rig.start(damaged.clone())).tree() == tree
+        damaged.poke(superblock.blocks, ZEROS)
+        assert not (await Service.attach(damaged.clone(), Settings())).has_volume
+        assert await (await repaired(damaged)).tree() == tree
 
 
 @pytest.mark.parametrize("sizes", [[], [13 * MIB]])
