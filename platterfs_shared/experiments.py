@@ -111,6 +111,8 @@ def check_together(options: Mapping[str, Any], delay_us: float | None = None) ->
             if options.get(name):
                 flag = f"--{name.replace('_', '-')}"
                 raise click.UsageError(f"{flag} needs a platter that turns: add --rpm or --drive")
+    if options.get("trace") and os.path.realpath(options["trace"]) == options.get("drive"):
+        raise click.UsageError("the trace would overwrite the drive's file")
     if options.get("cache_size") and options.get("cache_blocks"):
         raise click.UsageError("give --cache-size or --cache-blocks, not both")
 

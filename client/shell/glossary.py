@@ -67,12 +67,17 @@ TERMS = {
     "orphan": "A file with no name, whose space is freed once nobody has it open.",
     "recovery": "What a start does after a crash: it replays the commits in the log.",
     "rollback": "Returning the whole volume to a snapshot, which undoes every change since.",
+    "rotation": "The wait, after a seek, for the turning platter to bring a sector under the head.",
     "run": "Consecutive blocks that hold consecutive bytes of a file. Also called an extent.",
     "scheduler": "The part of the disk that chooses which of the waiting requests to serve next.",
     "sector": "The unit that the disk reads and writes: 512 bytes.",
     "seek": (
         "A move of the disk's head to another cylinder. Its travel is the number of cylinders that"
         " it crosses, and takes time."
+    ),
+    "skew": (
+        "Starting each track a few sectors later than the one before, so that a long read does not"
+        " lose a whole turn while the head moves on."
     ),
     "slice": "128 bytes of a block. Small files share blocks, and take a few slices each.",
     "snapshot": (
@@ -82,7 +87,10 @@ TERMS = {
     "superblock": "The block that says what the volume is, and how large. There are two copies.",
     "superuser": "User 1, whom no permission stops.",
     "symbolic link": "A small file that holds a path. Using its name leads to that path.",
+    "torn write": "A write of which only some sectors reached the disk before the power was cut.",
+    "track": "One ring of sectors on one surface. A cylinder has a track on each surface.",
     "transaction": "The changes of one request, which all happen or do not happen at all.",
+    "transfer": "The time that the sectors of a request take to pass under the head.",
     "volume": "The file system on one disk, with all its files.",
     "zone": "A large part of the disk, usually a sixteenth, with its own log and group table.",
 }

@@ -73,4 +73,4 @@ class LabProcess:
 
     def end(self) -> None:
         self._process.kill()
-        self._process.wait()
+        asyncio.get_running_loop().run_in_executor(None, self._process.wait)

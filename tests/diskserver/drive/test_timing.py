@@ -55,6 +55,19 @@ def test_a_scan_goes_to_the_edge_and_the_trace_shows_it(tmp_path, policy, route)
     assert trace.seek_distance == stats["seek_distance"] == stats["seek_time_us"] / 2 == travel
 
 
+async def test_the_edge_and_the_seek_curve_follow_a_disk_that_grows(tmp_path):
+    options = ("--drive", "hp97560", "--clock", "virtual", "--scheduler", "c-scan")
+    with Disk(tmp_path, *options) as server:
+        link = await server.link()
+        await link.send(disk.Attach())
+        await link.send(disk.Grow(500))
+        (last,) = await link.send(disk.Queue((499 * 16,)))
+        assert last["seek_time_us"] == pytest.approx(8000 + 8 * 1961)
+        await link.send(disk.Grow(600))
+        (first,) = await link.send(disk.Queue((16,)))
+        assert (first["via"], first["distance"]) == ((599, 0), 100 + 599 + 1)
+
+
 def test_on_the_virtual_clock_nobody_waits_and_the_figures_repeat(tmp_path):
     runs = []
     for _ in range(2):
