@@ -17,8 +17,8 @@ from setuptools.command.build_ext import build_ext
 HOT_MODULES = {
     "protocol": "calls framing inbox schema",
     "fsserver": "volume",
-    "fsserver/format": "block directory filemap groups inode slices snapshots superblock",
-    "fsserver/storage": "cache committer fetcher snapshots store transaction",
+    "fsserver/format": "block directory filemap groups inode quotas slices snapshots superblock",
+    "fsserver/storage": "cache committer fetcher quotas snapshots store transaction",
     "fsserver/structures": "*",
     "fsserver/operations": "*",
     "fsserver/service": "dispatch peer",

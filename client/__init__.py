@@ -10,6 +10,7 @@ import platterfs_shared.shadowing  # noqa: F401
 from client.api import Change, Client, Entry, Handle, Snapshot
 from client.connection import connect
 from protocol.fs import OpenFlag, Stat, Usage
+from protocol.quotas import Quota
 
 __all__ = [
     "Change",
@@ -17,6 +18,7 @@ __all__ = [
     "Entry",
     "Handle",
     "OpenFlag",
+    "Quota",
     "Snapshot",
     "Stat",
     "Usage",

@@ -12,7 +12,7 @@ import os
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from client import listing, streams
 from client.snapshots import compare, restore
@@ -22,9 +22,11 @@ from protocol.calls import Sender
 from protocol.framing import MAX_DATA_BYTES
 from protocol.fs import OpenFlag, Stat, Usage
 from protocol.link import Link
+from protocol.quotas import GetQuota, ListQuotas, Quota, SetQuota
 from protocol.snapshots import DeleteSnapshot, ListSnapshots, Rollback, TakeSnapshot
 
 Path = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+Limit = int | Literal["default", "keep"] | None
 
 
 class Entry(NamedTuple):
@@ -312,6 +314,32 @@ class Client:
         Newer snapshots are deleted with `force`, and are otherwise a refusal. Handles go stale.
         """
         await self._send(Rollback(encode(name), force))
+
+    # Quotas
+
+    async def quota(self, uid: int | str | None = None) -> Quota:
+        """Your own use and limits, those of "default" or, for the superuser, any user's."""
+        return Quota._make((await self._send(GetQuota(uid)))[: len(Quota._fields)])
+
+    async def quotas(self) -> list[Quota]:
+        """Those of every user who owns a file or has a limit, in order. Superuser only."""
+        found: list[Quota] = []
+        first = 0
+        while True:
+            page = await self._send(ListQuotas(first))
+            found += [Quota._make(row[: len(Quota._fields)]) for row in page]
+            if len(page) < fs.MAX_PAGE_ENTRIES:
+                return found
+            first = page[-1][0] + 1
+
+    async def set_quota(
+        self, uid: int | str, max_bytes: Limit = "keep", max_files: Limit = "keep"
+    ) -> None:
+        """Set the limits of a user, or of "default". Superuser only.
+
+        None lifts a limit, and "default" makes it follow the default again.
+        """
+        await self._send(SetQuota(uid, max_bytes, max_files))
 
     # The volume
 

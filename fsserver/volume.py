@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from fsserver.devices.device import passing_over_damage
 from fsserver.format.superblock import State, Superblock
-from fsserver.jobs import rollback, snapshot_list
+from fsserver.jobs import quota_count, rollback, snapshot_list
 from fsserver.jobs.orphans import begin_freeing, free_listed_orphans
 from fsserver.jobs.reclaim import begin_reclaiming
 from fsserver.operations.session import Identity, Session
@@ -21,6 +21,7 @@ from fsserver.storage.label import Label, format_disk, watch_label
 from fsserver.storage.stalls import Stall
 from fsserver.storage.store import Settings, Store
 from fsserver.storage.transaction import Transaction
+from fsserver.structures.charging import charge
 from fsserver.structures.preservation import preserve
 from protocol.errors import error_message
 from protocol.schema import Request
@@ -45,7 +46,7 @@ class Pending:
 class Volume:
     def __init__(self, store: Store) -> None:
         self.store = store
-        store.finishers.append(preserve)
+        store.finishers += [charge, preserve]
         self.root: Identity = (store.superblock.root_inode, 0)
 
     @classmethod
@@ -77,9 +78,11 @@ class Volume:
         if store.superblock.growing:
             await _finish_growth(store)
         await snapshot_list.load(store)
+        await quota_count.load(store)
         if store.snapshots.root.rollback_id:
             await _finish_rollback(store)
         await free_listed_orphans(store)
+        await quota_count.finish_at_start(store)
         begin_reclaiming(store)
         return volume
 

@@ -14,6 +14,7 @@ from client.api import Change, Entry, Snapshot
 from client.blocking.client import Client, Handle, connect
 from platterfs import aio
 from protocol.fs import OpenFlag, Stat, Usage
+from protocol.quotas import Quota
 
 __all__ = [
     "Change",
@@ -21,6 +22,7 @@ __all__ = [
     "Entry",
     "Handle",
     "OpenFlag",
+    "Quota",
     "Snapshot",
     "Stat",
     "Usage",

@@ -456,7 +456,10 @@ class Grow(NamedTuple):
 
 @CATALOG.request("statfs")
 class Statfs(NamedTuple):
-    """Returns a Usage."""
+    """Returns a Usage. For a user with a quota it is of their own files and limits.
+
+    If that has a limit on files, a last field follows: how many more they may have.
+    """
 
 
 @CATALOG.request("stats")

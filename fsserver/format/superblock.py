@@ -37,7 +37,8 @@ MIN_DISK_BYTES = 256 << 10
 GUARD_BLOCK = 1
 GROWN_FEATURE = b"grown"
 SNAPSHOTS_FEATURE = b"snapshots"
-KNOWN_FEATURES: tuple[bytes, ...] = (SNAPSHOTS_FEATURE, GROWN_FEATURE)
+QUOTAS_FEATURE = b"quotas"
+KNOWN_FEATURES: tuple[bytes, ...] = (SNAPSHOTS_FEATURE, QUOTAS_FEATURE, GROWN_FEATURE)
 """The names in `incompatible` that this release understands."""
 _MAX_FEATURES_BYTES = 128
 

@@ -24,6 +24,7 @@ def begin_freeing(store: Store, numbers: list[int]) -> asyncio.Event | None:
 
     The freeing is under way when this returns, so no writer can miss that it is.
     """
+    store.quotas.release(numbers)
     if numbers:
         # Most go in one step, and are not worth a task. After any trouble the task tries again.
         with suppress(Exception):
@@ -37,6 +38,7 @@ def begin_freeing(store: Store, numbers: list[int]) -> asyncio.Event | None:
 
 def free_in_background(store: Store, numbers: list[int]) -> asyncio.Task[None]:
     """For when no request waits. The task may be awaited, and need not be."""
+    store.quotas.release(numbers)
     task = store.freeing.start(_free_in_steps(store, numbers, asyncio.Event()))
     store.freeing.in_background.add(task)
     return task

@@ -18,7 +18,7 @@ from fsserver.format.groups import (
     GroupTable,
 )
 from fsserver.format.snapshots import Copy, Snapshot
-from fsserver.jobs import kept_passwords
+from fsserver.jobs import kept_passwords, quota_count
 from fsserver.jobs.reclaim import SPARE_LOG_BLOCKS, reclaim
 from fsserver.jobs.sweep import step
 from fsserver.operations import snapshots
@@ -92,6 +92,7 @@ def _record_intent(snapshot_id: int, txn: Transaction) -> None:
 async def finish(store: Store) -> None:
     listed = store.snapshots
     snapshot_id = listed.root.rollback_id
+    await quota_count.restart(store)
 
     # 1. Delete the newer snapshots. Then a block has at most one copy that this one sees.
     while listed.newest > snapshot_id:

@@ -16,6 +16,7 @@ from fsserver.format.groups import (
     TAG_INODES,
     TAG_ORPHAN,
     TAG_ROOM,
+    TAG_SLICED,
     Bitmap,
     GroupTable,
 )
@@ -139,7 +140,7 @@ class Space:
                 if tag & TAG_INODES:
                     table.flags[index] |= GROUP_INODE_ROOM if tag & TAG_ROOM else 0
                     table.flags[index] |= GROUP_ORPHANS if tag & TAG_ORPHAN else 0
-                else:
+                elif tag & TAG_SLICED:
                     table.slice_room[index] = max(table.slice_room[index], tag & TAG_ROOM)
         return table
 

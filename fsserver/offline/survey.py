@@ -13,6 +13,7 @@ from fsserver.offline.contents import Contents
 from fsserver.offline.fragments import Adoption
 from fsserver.offline.model import MAY_BE_OLD, Doubts, Model, Progress
 from fsserver.offline.passwords import mend_passwords
+from fsserver.offline.quotas import QuotaCheck
 from fsserver.offline.reader import Reader
 from fsserver.offline.walk import Walk
 
@@ -63,6 +64,8 @@ def _one_pass(model: Model, read_data: bool) -> bool:
     if doubts != before:
         return False
 
+    quotas = QuotaCheck(model)
+
     # 4. Decide on every name.
     for fragment in adoption.fragments.values():
         model.loose_leaves += [(0, leaf.block) for leaf in fragment.tree.leaves]
@@ -76,6 +79,8 @@ def _one_pass(model: Model, read_data: bool) -> bool:
     # 5. Work out the blocks that say so.
     rebuild.rebuild_directories(model)
     rebuild.rebuild_inode_blocks(model)
+    quotas.settle()
     rebuild.rebuild_bookkeeping(model)
+    quotas.point_tables()
     doubts.short_names |= bool(model.space.shortfall)
     return doubts == before

@@ -35,6 +35,7 @@ def find_or_make_home(txn: Transaction, uid: int) -> Identity:
     if uid != fs.SUPERUSER:
         name = b"%d" % uid
         found = paths.child_of(txn, root, name)
+        txn.ignores_byte_limit = txn.ignores_file_limit = True  # No quota locks a user out.
         home = found or entries.create(txn, root, name, stat.S_IFDIR | 0o755, uid, uid)
         if not home.is_directory or home.uid != uid:
             what = f"a directory of user {home.uid}" if home.is_directory else "not a directory"

@@ -9,7 +9,7 @@ from fsserver.operations.attributes import describe, modify, require_regular
 from fsserver.operations.readahead import read_ahead
 from fsserver.operations.session import Handle, Pin, Session
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import contents, filemap, inodes
+from fsserver.structures import charging, contents, filemap, inodes
 from protocol import fs
 from protocol.framing import MAX_DATA_BYTES
 
@@ -76,6 +76,8 @@ def stage(txn: Transaction, session: Session, request: fs.Stage) -> int:
     else:
         near = entries.goal_in(names.free_name(session, place))
     uid = access.require_login(session)
+    if place.inode:
+        charging.allow_for_replacing(txn, uid)
     inode = inodes.set_links(txn, inodes.create(txn, near, stat.S_IFREG | 0o600, uid, uid), 0)
     opened = Handle(inode.number, access.READ | access.WRITE, staged=True)
     txn.on_success.append(lambda: session.open(opened))
@@ -154,6 +156,7 @@ def _fill(
             raise OSError(errno.EBUSY, "the staged file has another handle open")
         contents.swap(txn, inode, inodes.edit(txn, inodes.load(txn, handle.inode)))
         close(txn, session, fs.Close(request.data))
+        txn.discarded = handle.inode
     if request.atime_ns is not None and access.owns(session, inode):
         inode.atime_ns = request.atime_ns
     if request.mtime_ns is not None and access.owns(session, inode):

@@ -1,18 +1,41 @@
-"""How the volume's space is used. The group tables know it all, so this reads nothing."""
+"""How the volume's space is used. The group tables know it all, but for a user's quota."""
 
-from fsserver.format.block import BLOCK_BYTES
+from fsserver.format.block import BLOCK_BYTES, blocks_for
+from fsserver.format.errors import Damaged
 from fsserver.format.groups import COUNTS
 from fsserver.format.slices import SLICES_PER_BLOCK
+from fsserver.operations import access
 from fsserver.operations.session import Session
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import allocator, groups
+from fsserver.structures import allocator, charging, groups
 from protocol import fs
+from protocol.quotas import NAME_BYTES, LimitedUsage
 
 
-def statfs(txn: Transaction, session: Session, request: fs.Statfs) -> fs.Usage:
+def statfs(txn: Transaction, session: Session, request: fs.Statfs) -> tuple[int, ...]:
     txn.check_freeing_is_done()
     free, available = groups.free_blocks(txn), allocator.available_blocks(txn)
-    return fs.Usage(BLOCK_BYTES, _total_blocks(txn), free, available, _counts(txn)["inodes"])
+    usage = fs.Usage(BLOCK_BYTES, _total_blocks(txn), free, available, _counts(txn)["inodes"])
+    try:
+        return _within_quota(txn, access.require_login(session), usage)
+    except Damaged:
+        return usage._replace(available_blocks=0)
+
+
+def _within_quota(txn: Transaction, uid: int, usage: fs.Usage) -> tuple[int, ...]:
+    """To a user with a limit, the volume is as large as that limit, and holds only their files."""
+    room = charging.room_for(txn, uid)
+    if room.size_bytes is None and room.files is None:
+        return usage
+    use = charging.use_of(txn, uid)
+    total, free, available = usage.total_blocks, usage.free_blocks, usage.available_blocks
+    if room.size_bytes is not None:
+        in_one_new_file = max(room.size_bytes - NAME_BYTES, 0) // BLOCK_BYTES
+        free, available = min(free, room.size_bytes // BLOCK_BYTES), min(available, in_one_new_file)
+        total = blocks_for(use.size_bytes) + free
+    if room.files is None:
+        return fs.Usage(BLOCK_BYTES, total, free, available, use.files)
+    return LimitedUsage(BLOCK_BYTES, total, free, available, use.files, room.files)
 
 
 def figures(txn: Transaction) -> dict[str, int | float]:

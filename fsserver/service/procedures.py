@@ -5,7 +5,7 @@ from typing import Any
 
 from fsserver.jobs.cwd_path import find_path
 from fsserver.operations import access
-from fsserver.service import administration, crash, logins, snapshots, views, watching
+from fsserver.service import administration, crash, logins, quotas, snapshots, views, watching
 from fsserver.service.peer import Peer
 from fsserver.service.state import Service
 from protocol import fs
@@ -31,6 +31,7 @@ PROCEDURES: dict[type[Request], Callable[[Service, Peer, Any], Awaitable[Any]]] 
     fs.Grow: administration.grow,
     fs.GetGeometry: administration.geometry,
     fs.ReadSector: administration.read_sector,
+    **quotas.PROCEDURES,
     **snapshots.PROCEDURES,
     **views.PROCEDURES,
     **crash.PROCEDURES,

@@ -18,6 +18,7 @@ from fsserver.storage.disk import Disk
 from fsserver.storage.fetcher import Fetch, Fetcher
 from fsserver.storage.journal import Journal
 from fsserver.storage.label import write_label
+from fsserver.storage.quotas import Quotas
 from fsserver.storage.snapshots import Snapshots
 from fsserver.storage.space import Freeing, SpaceQueue, Waiter
 from fsserver.storage.stalls import (
@@ -75,6 +76,7 @@ class Store:
         self.former_inode_blocks: set[int] = set()
         """Those that have been freed since the start, and hold something else now or nothing."""
         self.snapshots = Snapshots()
+        self.quotas = Quotas()
         self.finishers: list[Callable[[Transaction], None]] = []
         """Each is the last part of every operation that has changed something, in this order."""
         self.growth_lock = asyncio.Lock()

@@ -39,11 +39,17 @@ class Transaction:
         self.lost_groups: Mapping[int, Damaged] = store.lost_groups
         """The cylinder groups that are out of use, each with the reason."""
         self.snapshots = store.snapshots
+        self.quotas = store.quotas
+        self.quota_root = store.quotas.root
+        """As this transaction has left it so far."""
 
         # What the operation sets.
         self.orphans: list[int] = []
         """Inodes that are too large to free in one step, for the caller to finish."""
+        self.discarded = 0
+        """A staged file that it closes, and that nobody need pay for any more."""
         self.may_use_reserve = False
+        self.ignores_byte_limit = self.ignores_file_limit = False
         self.is_freeing = False
         """It is a step of freeing space, and so must never wait for such a step."""
         self.is_bookkeeping = False

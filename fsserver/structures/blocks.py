@@ -104,7 +104,12 @@ def _widen(
         if length % BLOCK_BYTES + following.size <= BLOCK_BYTES:
             added.append(following)
             high = following.end
-    return low, high, all(piece.is_hole for piece in added)
+    with_data = {piece for piece in added if not piece.is_hole}
+    if not new_bytes and blocks_for((start - low) + (high - end)) > len(with_data):
+        # A delete never takes more blocks than it frees, so the holes at its edges stay holes.
+        low = min([start] + [piece.start for piece in with_data if piece.start < start < piece.end])
+        high = max([end] + [piece.end for piece in with_data if piece.start < end < piece.end])
+    return low, high, not with_data
 
 
 def _piece_at(txn: Transaction, root: MapNode, offset: int) -> _Piece:

@@ -219,6 +219,27 @@ def fs_snapshots(ask):
     ask("delete_snapshot", b"one")
 
 
+def fs_quotas(ask):
+    ask("hello", 1)
+    ask("get_quota", "default")
+    ask("set_quota", 7, 20_000, 3)
+    ask("set_quota", "default", 1 << 20)
+    ask("set_quota", 8, None, "default")
+    ask("set_quota", 1, 5)
+    ask("login", 7)
+    ask("replace", b"a", None, b"x" * 200, 0o644)
+    ask("setxattr", b"a", None, b"user.k", b"v")
+    ask("link", b"a", None, b"b")
+    ask("create", b"c")
+    ask("create", b"d")
+    ask("get_quota")
+    ask("statfs")
+    ask("get_quota", 8)
+    ask("set_quota", 7, None)
+    ask("login", 1)
+    ask("list_quotas", 2, 10)
+
+
 def fs_crash(ask):
     ask("hello", 1)
     ask("crash_judge")
@@ -246,6 +267,7 @@ if __name__ == "__main__":
     recorded += [fs_snapshots]
     recorded += [fs_crash]
     recorded += [fs_watching]
+    recorded += [fs_quotas]
     scripts = {script.__name__.replace("_", "-"): script for script in recorded}
     missing = [name for name in scripts if not (WIRE / f"{name}.txt").exists()]
     if not missing:

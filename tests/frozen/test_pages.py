@@ -14,6 +14,7 @@ import fsserver.format
 import fsserver.service.procedures  # It declares every request.
 from fsserver.format.layout import Layout
 from protocol import fs
+from protocol.quotas import Quota
 
 DOCS = Path(__file__).parents[2] / "docs"
 GENERATED = re.compile(r"(?<=test_pages -->\n).*(?=<!-- End of the generated)", re.DOTALL)
@@ -49,7 +50,7 @@ def wire_type(annotation):
         return f"[{', '.join(map(wire_type, parts))}]"
     if parts:
         return " or ".join(map(wire_type, parts))
-    return {bytes: "binary", bool: "bool", NoneType: "nil"}[annotation]
+    return {bytes: "binary", str: "string", bool: "bool", NoneType: "nil"}[annotation]
 
 
 def wire_field(request, name):
@@ -65,7 +66,7 @@ def wire_field(request, name):
 
 def tables():
     lines = ["| record | elements |", "| --- | --- |"]
-    for record in (fs.Stat, fs.Usage):
+    for record in (fs.Stat, fs.Usage, Quota):
         lines.append(f"| {record.__name__} | {', '.join(f'`{f}`' for f in record._fields)} |")
     lines += ["", "## Requests", "", "The result is nil unless one is given.", ""]
     lines += ["| name | fields | meaning and result |", "| --- | --- | --- |"]
