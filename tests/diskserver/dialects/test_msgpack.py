@@ -86,7 +86,9 @@ values = st.recursive(
     max_leaves=6,
 )
 ranges = st.lists(st.tuples(st.integers(0, 61), st.integers(0, 3) | st.just(SECTOR)), max_size=3)
-requests = st.tuples(st.sampled_from(list(CATALOG.requests)), st.lists(values | ranges, max_size=2))
+# An attached writer that stops sending is dropped at once, and is owed no more replies.
+names = [name for name in CATALOG.requests if name != "attach"]
+requests = st.tuples(st.sampled_from(names), st.lists(values | ranges, max_size=2))
 
 
 @settings(max_examples=80)
