@@ -117,8 +117,12 @@ class Layered(Device):
 
     def __init__(self, inner: Device) -> None:
         self.inner = inner
-        self.geometry = inner.geometry
         self.exclusive = inner.exclusive
+
+    @property
+    def geometry(self) -> Geometry:  # type: ignore[override]
+        """Not a copy, since a layer may be put on while the disk is growing."""
+        return self.inner.geometry
 
     async def read(self, spans: Sequence[Span]) -> list[bytes]:
         return await self.inner.read(spans)
@@ -146,7 +150,6 @@ class Layered(Device):
 
     async def grow(self, size_bytes: int) -> None:
         await self.inner.grow(size_bytes)
-        self.geometry = self.inner.geometry
 
     async def watch(self, sectors: Sequence[int]) -> None:
         await self.inner.watch(sectors)

@@ -13,7 +13,7 @@ from typing import Self, TypeVar
 
 from fsserver.devices.device import Costs, Device, DiskGone, Extent, Layered, Span
 from protocol.errors import error_message
-from protocol.units import SECTOR_BYTES
+from protocol.units import SECTOR_BYTES, Geometry
 
 OUTAGE_S = 30.0
 _RETRY_S = 0.1
@@ -28,6 +28,7 @@ log = logging.getLogger(__name__)
 class Reconnecting(Layered):
     def __init__(self, inner: Device, connect: Connect, outage_s: float) -> None:
         super().__init__(inner)
+        self._geometry = inner.geometry
         self._connect = connect
         self._outage_s = outage_s
         self._unflushed: list[Sequence[Extent]] = []
@@ -42,6 +43,11 @@ class Reconnecting(Layered):
     @classmethod
     async def open(cls, connect: Connect, outage_s: float = OUTAGE_S) -> Self:
         return cls(await connect(), connect, outage_s)
+
+    @property
+    def geometry(self) -> Geometry:  # type: ignore[override]
+        """A disk that comes back larger keeps its old size until `grow`."""
+        return self._geometry
 
     async def watch(self, sectors: Sequence[int]) -> None:
         contents = await self.read([(sector, 1) for sector in sectors])
@@ -88,7 +94,7 @@ class Reconnecting(Layered):
             await self.flush()  # If its server has been restarted, this reconnects.
             if self.inner.geometry == self.geometry or self.inner.geometry.size_bytes < size_bytes:
                 await self._change_to_a_larger_link()
-        self.geometry = self.inner.geometry
+        self._geometry = self.inner.geometry
 
     async def _change_to_a_larger_link(self) -> None:
         """The old link is kept until the new one works: some servers end with their last client,

@@ -4,6 +4,7 @@ import random
 
 import pytest
 
+from fsserver.devices.device import Layered
 from fsserver.format import growth
 from fsserver.format.log import commit_capacity
 from fsserver.format.superblock import MAX_ZONES, Superblock
@@ -196,6 +197,18 @@ async def test_a_volume_whose_last_bitmap_is_damaged_is_left_as_it_is():
     with pytest.raises(OSError, match="damaged"):
         await rig(fs.Grow(MIB))
     assert rig.device.geometry == TINY and not rig.store.superblock.features
+
+
+async def test_a_view_that_starts_to_watch_the_disk_in_mid_growth_sees_its_new_size():
+    rig = await Rig.start(TINY)
+
+    def watch(kind):
+        if kind == "grow":
+            rig.service.disk.device = Layered(rig.service.disk.device)
+
+    rig.device.before_request = watch
+    assert await rig(fs.Grow(4 * MIB)) == rig.device.geometry.size_bytes
+    assert await rig(fs.GetGeometry()) == rig.device.geometry
 
 
 async def test_formatting_a_grown_disk_gives_an_ordinary_volume_of_its_size():
