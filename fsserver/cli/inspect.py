@@ -9,6 +9,7 @@ from pathlib import Path
 import click
 
 from fsserver.devices.imagefile import ImageFile
+from fsserver.jobs import snapshot_list
 from fsserver.offline.labels import find_label
 from fsserver.storage.disk import Disk
 from fsserver.storage.journal import Journal
@@ -58,7 +59,11 @@ async def _inspect(file: ImageFile, cylinder: int, sector: int) -> SectorView:
     journal = Journal(disk, superblock)
     journal.epoch, journal.logged = logs.epoch, {} if logs.is_retired else dict(logs.blocks)
     store = await Store.open(disk, superblock, journal, Settings())
+    await snapshot_list.load(store)
     view = await inspect_sector(disk, store, cylinder, sector)
+    if store.snapshots.root.rollback_id:
+        note = "A rollback was cut short. This is the block as it is before a server finishes that."
+        view["notes"] = [note, *view["notes"]]
     if cause := logs.doubt if label.is_certain else "its start has been written over":
         view["notes"] = [f"The image cannot be opened before a repair: {cause}.", *view["notes"]]
     return view

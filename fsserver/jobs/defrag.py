@@ -37,6 +37,8 @@ class Defragmenter:
         self.result: DefragReport | None = None
         self._store = store
         self._moved: Counter[str] = Counter()
+        self._shared: Counter[str] = Counter()
+        """What was left alone because of snapshots."""
         self._damaged: set[int] = set()
         self._may_release = True
         """Whether a checkpoint might make room."""
@@ -52,7 +54,7 @@ class Defragmenter:
         tallies: list[Counter[str]] = []
         for _ in range(_MAX_PASSES):
             self.done, self._was_cramped = int(before["sliced_blocks"]), False
-            moved = self._moved["blocks"]
+            moved, self._shared["blocks"] = self._moved["blocks"], 0
             tallies += [Counter(), Counter()]
             async for _ in self._rewrite_files(*tallies[-2:]):
                 yield
@@ -66,10 +68,13 @@ class Defragmenter:
             "moved_small_files": self._moved["small_files"],
             "moved_blocks": self._moved["blocks"],
             "damaged_files": len(self._damaged),
+            "shared_blocks": self._shared["blocks"],
+            "shared_sliced_blocks": self._shared["sliced_blocks"],
         }
 
     async def _pack_slices(self) -> AsyncIterator[None]:
-        async for examined, moves in defrag_slices.plan(self._store):
+        async for examined, moves, shared in defrag_slices.plan(self._store):
+            self._shared["sliced_blocks"] += shared
             yield
             for move in moves:
                 try:
@@ -117,7 +122,7 @@ class Defragmenter:
         while blocks > 1:
             try:
                 rewrite = partial(defrag_files.rewrite, identity, offset, blocks)
-                following, moved = await step(self._store, rewrite)
+                following, moved, shared = await step(self._store, rewrite)
             except NoSpace:
                 if committer.held and self._may_release:
                     self._may_release = False
@@ -126,6 +131,7 @@ class Defragmenter:
                     self._was_cramped, blocks = True, blocks // 2
             else:
                 self._moved["blocks"] += moved
+                self._shared["blocks"] += shared
                 self._may_release |= bool(moved)
                 return following
         return offset + defrag_files.CHUNK_BYTES

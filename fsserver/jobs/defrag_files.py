@@ -51,32 +51,37 @@ def _runs_from(identity: Identity, offset: int, txn: Transaction) -> list[tuple[
     return filemap.runs(txn, inode.map, offset, offset + _MEASURED_AT_ONCE_BYTES)
 
 
-def rewrite(
-    identity: Identity, offset: int, about_blocks: int, txn: Transaction
-) -> tuple[int | None, int]:
-    """Improve the chunk at `offset`, if that can be done. With NoSpace, a smaller one may fit.
+class Outcome(NamedTuple):
+    following: int | None
+    """Where the next chunk starts, or None after the last."""
+    moved_blocks: int = 0
+    shared_blocks: int = 0
+    """The chunk's blocks, if it is scattered and had to stay because of a snapshot."""
 
-    Returns where the next chunk starts, or None after the last, and how many blocks moved.
-    """
+
+def rewrite(identity: Identity, offset: int, about_blocks: int, txn: Transaction) -> Outcome:
+    """Improve the chunk at `offset`, if that can be done. With NoSpace, a smaller one may fit."""
     inode = inodes.find(txn, *identity)
     if inode is None or inode.map is None or offset >= inode.size:
-        return None, 0
+        return Outcome(None)
     start, chunk = _chunk_at(txn, inode.map, offset, about_blocks)
     end = start + sum(run.length for run in chunk)
-    if not chunk[0].block or any(_is_shared(txn, run) for run in chunk):
-        return end, 0
+    if not chunk[0].block:
+        return Outcome(end)
     before, after = _run_at(txn, inode.map, start - 1), _run_at(txn, inode.map, end)
     count = blocks_for(end - start)
     saved = sum(run.data_blocks for run in chunk) - count
     breaks = _breaks([before, *chunk, after])
     if not breaks and not saved:
-        return end, 0
+        return Outcome(end)
+    if any(_is_shared(txn, run) for run in chunk):
+        return Outcome(end, shared_blocks=count + saved)
 
     goal = _end_of(before) or chunk[0].block
     first = _find_room(txn, goal, count, wish=blocks_for(inode.size - start))
     mended = breaks - (_end_of(before) not in (0, first)) - (after.block not in (0, first + count))
     if mended < 0 or not (mended or saved):
-        return end, 0
+        return Outcome(end)
     data = blocks.read(txn, inode.map, start, end)
     allocator.take(txn, range(first, first + count))
     runs = blocks.fill(txn, [range(first, first + count)], data)
@@ -85,7 +90,7 @@ def rewrite(
     if filemap.replace(txn, inode, start, end, lambda _: runs):
         raise NoSpace("the chunk spans too many nodes of the map")
     counts.count_contents(txn, inode, counts.IN)
-    return end, count
+    return Outcome(end, count)
 
 
 def _is_shared(txn: Transaction, run: Run) -> bool:

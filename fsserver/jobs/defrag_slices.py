@@ -38,15 +38,22 @@ class Move(NamedTuple):
     """A block. If it is the file's own, the file slides towards the block's start."""
 
 
-async def plan(store: Store) -> AsyncIterator[tuple[int, list[Move]]]:
-    """How many more sliced blocks have been dealt with, and the moves that do it."""
+class Stage(NamedTuple):
+    blocks: int
+    """How many more sliced blocks it deals with."""
+    moves: list[Move]
+    shared_blocks: int = 0
+    """Those of them that have room, and must stay because a snapshot uses them."""
+
+
+async def plan(store: Store) -> AsyncIterator[Stage]:
     window: list[int] = []
     remaining = written_groups(store)[::-1]
     while remaining:
         with suppress(OSError):  # Nothing can move in a group whose bitmap is damaged.
-            full, roomy = await step(store, partial(_sliced_blocks, remaining.pop()))
+            stage, roomy = await step(store, partial(_sliced_blocks, remaining.pop()))
             window += roomy
-            yield full, []
+            yield stage
         while len(window) >= WINDOW_BLOCKS or (window and not remaining):
             numbers, window = window[:WINDOW_BLOCKS], window[WINDOW_BLOCKS:]
             contents = await _find_files(store, numbers)
@@ -57,8 +64,8 @@ async def plan(store: Store) -> AsyncIterator[tuple[int, list[Move]]]:
             if len(fills) == len(contents):
                 fills = []  # It would free nothing.
             for moves in fills:
-                yield 1, moves
-            yield len(numbers) - len(fills), []
+                yield Stage(1, moves)
+            yield Stage(len(numbers) - len(fills), [])
 
 
 def pack(contents: dict[int, list[SmallFile]]) -> Iterator[list[Move]]:
@@ -128,15 +135,15 @@ def _is_shared(txn: Transaction, number: int) -> bool:
     return bool(preservation.shared_among(txn, range(number, number + 1)))
 
 
-def _sliced_blocks(group: int, txn: Transaction) -> tuple[int, list[int]]:
-    """How many of the group's sliced blocks are full or in a snapshot, and the others."""
+def _sliced_blocks(group: int, txn: Transaction) -> tuple[Stage, list[int]]:
+    """The group's sliced blocks that are full or in a snapshot, and the numbers of the others."""
     numbers, tags = (
         groups.tagged_blocks(txn, group, TAG_SLICED),
         groups.read_bitmap(txn, group).tags,
     )
     roomy = [number for number in numbers if tags[number % txn.superblock.group_blocks] & TAG_ROOM]
-    roomy = [number for number in roomy if not _is_shared(txn, number)]
-    return len(numbers) - len(roomy), roomy
+    movable = [number for number in roomy if not _is_shared(txn, number)]
+    return Stage(len(numbers) - len(movable), [], len(roomy) - len(movable)), movable
 
 
 async def _find_files(store: Store, numbers: list[int]) -> dict[int, list[SmallFile]]:

@@ -48,6 +48,7 @@ def figures(txn: Transaction) -> dict[str, int | float]:
         "free_blocks": free,
         "used_blocks": _total_blocks(txn) - free,
         "snapshot_blocks": txn.snapshots.root.blocks,
+        "snapshot_reserve_blocks": allocator.snapshot_reserve(txn),
         "sliced_blocks": counts["sliced_blocks"],
         "total_free_slices": counts["sliced_blocks"] * (SLICES_PER_BLOCK - 1)
         - counts["used_slices"],

@@ -11,12 +11,13 @@ from fsserver.format.block import BLOCK_BYTES
 from fsserver.format.inode import Inode
 from fsserver.jobs.defrag import Defragmenter
 from fsserver.jobs.sweep import table_of
-from fsserver.operations import access, paths
+from fsserver.operations import access, past, paths
 from fsserver.operations.table import naming
 from fsserver.service.peer import Job, Peer
 from fsserver.service.state import Service
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
+from fsserver.structures.allocator import room_for_copies
 from fsserver.views import diskmap, file, sector
 from fsserver.views.recording import Recording
 from fsserver.views.scrub import Scrubber
@@ -35,8 +36,8 @@ JOB_TURN_S = 0.1
 
 
 async def inspect_file(service: Service, peer: Peer, request: views.InspectFile) -> FileView:
-    inode = await _owned_inode(service, peer, request)
-    return await file.inspect_file(service.volume.store, inode)
+    inode, snapshot = await _owned_inode(service, peer, request)
+    return await file.inspect_file(service.volume.store, inode, snapshot)
 
 
 async def inspect_sector(service: Service, peer: Peer, request: views.InspectSector) -> SectorView:
@@ -50,18 +51,25 @@ async def inspect_sector(service: Service, peer: Peer, request: views.InspectSec
 async def draw_map(service: Service, peer: Peer, request: views.Map) -> MapView:
     if request.path is None:
         access.require_superuser(peer, "map the whole disk; name a file of your own")
-    marked = None if request.path is None else await _owned_inode(service, peer, request)
+        marked, snapshot = None, 0
+    else:
+        marked, snapshot = await _owned_inode(service, peer, request)
     await service.volume.store.freeing.wait()
-    return await diskmap.draw(service.volume.store, marked, whole=peer.uid == fs.SUPERUSER)
+    whole = peer.uid == fs.SUPERUSER
+    return await diskmap.draw(service.volume.store, marked, whole=whole, snapshot=snapshot)
 
 
 async def _owned_inode(
     service: Service, peer: Peer, request: views.InspectFile | views.Map
-) -> Inode:
-    def find(txn: Transaction) -> Inode:
-        inode = paths.resolve(txn, peer, request.path or b"", request.at, follow=False)
+) -> tuple[Inode, int]:
+    """With the id of the snapshot that it is in, or 0."""
+
+    def find(txn: Transaction) -> tuple[Inode, int]:
+        inode = paths.browse(txn, peer, request.path or b"", request.at, follow=False)
+        if inode.number == past.LIST_NUMBER:
+            raise OSError(errno.EINVAL, "it is on no disk, but is made from the list of snapshots")
         access.require_owner(peer, inode)
-        return inode
+        return inode, txn.snapshot
 
     access.require_login(peer)
     try:
@@ -73,7 +81,7 @@ async def _owned_inode(
 async def activity(service: Service, peer: Peer, request: views.Activity) -> ActivityView:
     access.require_superuser(peer, "watch the server")
     store = service.volume.store
-    disk = await store.disk.device.stats()
+    disk, snapshots = await store.disk.device.stats(), store.snapshots
     tables = filter(None, (table_of(store, zone) for zone in range(store.superblock.zones)))
     clients: list[ClientView] = [
         {
@@ -100,6 +108,9 @@ async def activity(service: Service, peer: Peer, request: views.Activity) -> Act
         "log_fill": store.committer.journal.fill,
         "total_blocks": store.superblock.blocks + 1,
         "free_blocks": sum(table.total_free for table in tables),
+        "snapshot_blocks": store.snapshots.root.blocks,
+        "snapshot_reserve_blocks": room_for_copies(snapshots.root) if snapshots.newest else 0,
+        "snapshots": len(snapshots.ids),
         "read_only": store.committer.failure,
         "clients": sorted(clients, key=lambda c: (not c["is_you"], c["uid"] or 0, c["directory"])),
     }

@@ -42,6 +42,17 @@ def fault_in(raw: bytes, number: int, piece: Piece, superblock: Superblock) -> s
     return None
 
 
+async def read_each(store: Store, numbers: list[int]) -> dict[int, bytes | str]:
+    """Each block from the disk, or why it cannot be read. A bad sector is found by halves."""
+    try:
+        return dict(await store.disk.read(numbers)) if numbers else {}
+    except OSError as error:
+        if len(numbers) == 1:
+            return {numbers[0]: cause_of(error)}
+    half = len(numbers) // 2
+    return await read_each(store, numbers[:half]) | await read_each(store, numbers[half:])
+
+
 @contextmanager
 def watching(store: Store) -> Iterator[set[int]]:
     """The blocks that clients change or free meanwhile. What was known of them is out of date."""

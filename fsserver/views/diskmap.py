@@ -6,6 +6,7 @@ what is stored and not the size of the disk.
 
 import asyncio
 from collections import Counter, defaultdict
+from contextlib import suppress
 from functools import partial
 
 from fsserver.format.groups import TAG_INODES, TAG_SLICED
@@ -14,9 +15,10 @@ from fsserver.format.superblock import Superblock
 from fsserver.jobs.sweep import step, table_of, written_groups
 from fsserver.storage.store import Store
 from fsserver.structures import groups
+from fsserver.views.file import located_pieces
+from fsserver.views.holders import count_shared
 from fsserver.views.owners import OwnerSearch
-from fsserver.views.pieces import stretches
-from fsserver.views.places import fixed_blocks, place
+from fsserver.views.places import KIND_OF_TAG, fixed_blocks, place
 from protocol.units import Geometry
 from protocol.views import KINDS, MAP_COLUMNS
 from protocol.views.diskmap import MapRow, MapView
@@ -28,14 +30,17 @@ _RARITY = 0.75
 """A mixed cell shows one kind. By count alone (0), data would hide every inode and directory."""
 
 
-async def draw(store: Store, marked: Inode | None, *, whole: bool) -> MapView:
-    """Unless `whole`, it is drawn from the fixed blocks and the marked file alone."""
+async def draw(store: Store, marked: Inode | None, *, whole: bool, snapshot: int = 0) -> MapView:
+    """Unless `whole`, it is drawn from the fixed blocks and the marked file alone.
+
+    `snapshot` is the one that the marked file is in, or 0.
+    """
     superblock, geometry = store.superblock, store.disk.device.geometry
-    own = [("inodes", marked.block, 1)] if marked else []
+    own = []
     if marked:
-        async for stretch in stretches(store, marked):
-            pieces = (p for p in stretch.pieces if 0 < p.block <= superblock.blocks - p.blocks)
-            own += [(piece.kind, piece.block, piece.blocks) for piece in pieces]
+        async for piece, first, _ in located_pieces(store, marked, snapshot):
+            if 0 < first <= superblock.blocks - piece.blocks:
+                own.append((piece.kind, first, piece.blocks))
     occupied = {first // superblock.group_blocks for _, first, _ in own}
     if whole:
         occupied.update(_occupied_groups(store))
@@ -54,7 +59,7 @@ async def draw(store: Store, marked: Inode | None, *, whole: bool) -> MapView:
         if not whole:
             canvas.paint(kind, first, count)
     canvas.totals[canvas.background] += superblock.blocks + 1 - canvas.totals.total()
-    return {
+    view: MapView = {
         "cylinders": geometry.cylinders,
         "sectors": geometry.sectors,
         "groups": superblock.groups,
@@ -65,6 +70,10 @@ async def draw(store: Store, marked: Inode | None, *, whole: bool) -> MapView:
         "totals": {kind: canvas.totals[kind] for kind in KINDS if canvas.totals[kind] > 0},
         "marked_blocks": sum(count for _, _, count in own),
     }
+    if whole and store.snapshots.newest:
+        with suppress(OSError):  # The map of a damaged volume does without it.
+            view["shared_blocks"] = await count_shared(store, sorted(occupied))
+    return view
 
 
 def _occupied_groups(store: Store) -> list[int]:
@@ -78,7 +87,7 @@ def _occupied_groups(store: Store) -> list[int]:
 
 
 async def _paint_allocated(store: Store, canvas: "_Canvas", occupied: list[int]) -> None:
-    """The bitmaps tell inodes and slices from the rest. Only their owners know the nodes."""
+    """The bitmaps' tags tell most kinds from file data. Only their owners know the nodes."""
     superblock, readable = store.superblock, set()
     for group in occupied:
         span, base = superblock.allocatable(group), superblock.blocks_of(group).start
@@ -90,6 +99,11 @@ async def _paint_allocated(store: Store, canvas: "_Canvas", occupied: list[int])
         readable.add(group)
         for _, first, count in canvas.cells_of(span.start, len(span)):
             canvas.add("data", first, bitmap.used.count(1, first - base, first - base + count))
+        for tag, kind in KIND_OF_TAG.items():
+            if tag in bitmap.tags:
+                for _, first, count in canvas.cells_of(span.start, len(span)):
+                    tagged = bitmap.tags.count(tag, first - base, first - base + count)
+                    canvas.tell_from_data(kind, first, tagged)
         for index, tag in enumerate(bitmap.tags):
             if tag & (TAG_INODES | TAG_SLICED):
                 canvas.tell_from_data("inodes" if tag & TAG_INODES else "slices", base + index)
@@ -140,9 +154,9 @@ class _Canvas:
         for _, start, part in self.cells_of(first, count):
             self.add(kind, start, part)
 
-    def tell_from_data(self, kind: str, block: int) -> None:
-        self.add("data", block, -1)
-        self.add(kind, block, 1)
+    def tell_from_data(self, kind: str, block: int, count: int = 1) -> None:
+        self.add("data", block, -count)
+        self.add(kind, block, count)
 
     def mark(self, first: int, count: int) -> None:
         self._marked.update(cell for cell, _, _ in self.cells_of(first, count))

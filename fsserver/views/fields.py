@@ -4,17 +4,26 @@ It trusts nothing that it reads: a damaged block gets odd values, and never an e
 """
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 from fsserver.format.block import BLOCK_BYTES, HEADER, blocks_for
 from fsserver.format.directory import DIRECTORY_NODE, VALUE, entry_inode
 from fsserver.format.filemap import CHECKSUM_BYTES, CHILD, MAP_NODE, MAX_RUN_BLOCKS, RUN
-from fsserver.format.groups import BITMAP, TABLE, TABLE_ENTRY
+from fsserver.format.groups import BITMAP, TABLE, TABLE_ENTRY, TABLE_ROOTS
 from fsserver.format.guard import GUARD
 from fsserver.format.inode import INODE, PLAIN_ROOT
 from fsserver.format.layout import Layout
 from fsserver.format.log import COMMIT, COMMIT_ENTRY, MARKER
 from fsserver.format.slices import SLICE_BYTES, SLICE_HEADER, SLICES_PER_BLOCK
+from fsserver.format.snapshots import (
+    COPY_KEYS,
+    SNAPSHOT_KEYS,
+    SNAPSHOT_ROOT,
+    parse_copy,
+    parse_snapshot,
+)
 from fsserver.format.superblock import SUPERBLOCK
 from protocol.errors import printable
 from protocol.units import SECTOR_BYTES
@@ -56,7 +65,7 @@ class _Reader:
             value = values[name] = next(iter(codec.unpack_from(self.raw, self.at)), None)
             if isinstance(value, bytes):
                 value = printable(value.rstrip(b"\0")) if name in _TEXT_FIELDS else None
-            self.label(name, codec.size, value)
+            self.label(name, codec.size, int(value) if isinstance(value, bool) else value)
         return values
 
     def label(self, name: str, size: int, value: int | str | None = None) -> None:
@@ -139,6 +148,8 @@ def _table(reader: _Reader) -> None:
     for index in range(reader.take(TABLE)["groups"]):
         reader.record = f"group {index} of the zone"
         reader.take(TABLE_ENTRY)
+    reader.record = "where the roots are, or 0"
+    reader.take(TABLE_ROOTS)
 
 
 def _bitmap(reader: _Reader) -> None:
@@ -182,21 +193,46 @@ def _map_entries(reader: _Reader, height: int, count: int, end: int) -> None:
                 reader.take(_CHECKSUM)
 
 
-def _directory_node(reader: _Reader) -> None:
+def _tree_node(label_leaf: Callable[[_Reader, int, bytes, int], None], reader: _Reader) -> None:
+    """`label_leaf` is given the index, name and value of each entry of a leaf."""
     node = reader.take(DIRECTORY_NODE)
     first_name = reader.at + node["count"] * VALUE.size
     if first_name > BLOCK_BYTES:
         return
     names = reader.raw[first_name:].split(b"\0", node["count"])[:-1]
-    reader.record = "children" if node["height"] else "inodes, with the file's type in the top byte"
-    for index in range(len(names)):
+    reader.record = "children"
+    for index, name in enumerate(names):
         (value,) = VALUE.unpack_from(reader.raw, reader.at)
-        reader.label(
-            f"{'block' if node['height'] else 'inode'} {index}", VALUE.size, entry_inode(value)
-        )
+        if node["height"]:
+            reader.label(f"block {index}", VALUE.size, value)
+        else:
+            label_leaf(reader, index, name, value)
     reader.at, reader.record = first_name, "names, each ended by a NUL"
     for index, name in enumerate(names):
         reader.label(f"name {index}", len(name) + 1, printable(name))
+
+
+def _directory_entry(reader: _Reader, index: int, name: bytes, value: int) -> None:
+    reader.record = "inodes, with the file's type in the top byte"
+    reader.label(f"inode {index}", VALUE.size, entry_inode(value))
+
+
+def _index_entry(reader: _Reader, index: int, key: bytes, value: int) -> None:
+    reader.record, field = f"entry {index}", "value"
+    with suppress(ValueError):
+        if key.startswith(COPY_KEYS):
+            home, last_id, _ = parse_copy(key, value)
+            reader.record += f": the copy of block {home}, for snapshots up to number {last_id}"
+            field = "block"
+        elif key.startswith(SNAPSHOT_KEYS):
+            reader.record += f": snapshot number {parse_snapshot(key, value).id}"
+            field = "taken_ns"
+    reader.label(field, VALUE.size, value)
+
+
+def _snapshot_root(reader: _Reader) -> None:
+    reader.record = "snapshots"
+    reader.take(SNAPSHOT_ROOT)
 
 
 def _slices(reader: _Reader) -> None:
@@ -212,9 +248,11 @@ _SEALED: dict[str, Callable[[_Reader], None]] = {
     "table": _table,
     "bitmap": _bitmap,
     "inodes": _inodes,
-    "directory": _directory_node,
+    "directory": partial(_tree_node, _directory_entry),
     "map": _map_node,
     "slices": _slices,
+    "snapshot_root": _snapshot_root,
+    "snapshot_index": partial(_tree_node, _index_entry),
 }
 """The kinds that start with the common header."""
 _ANNOTATORS = {"superblock": _superblock, "marker": _marker, **_SEALED}

@@ -19,24 +19,27 @@ from fsserver.structures import inodes
 from fsserver.views.pieces import Piece, direct_pieces, has_nodes, stretches
 from protocol.errors import printable
 from protocol.fs import MAX_PATH_BYTES
+from protocol.snapshots import DIRECTORY
 
 Named = list[tuple[bytes, int]]
 """Paths, each with its inode's number."""
 
 
 class OwnerSearch:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, snapshot: int = 0) -> None:
+        """It searches the snapshot with that id, or else the live tree."""
+        self.snapshot = snapshot
         self._store = store
         self._named_blocks: set[int] | None = None
 
     async def pieces(self, near: int = 0) -> AsyncIterator[list[Piece]]:
         """All that is allocated, in batches. Each is true at the moment when it is yielded."""
-        async for swept in sweep(self._store, near, self._inode_blocks_by_name):
+        async for swept in sweep(self._store, near, self._inode_blocks_by_name, self.snapshot):
             batch = [Piece("inodes", 0, number, damage=swept.damage) for number in swept.blocks]
             shallow = (inode for inode in swept.inodes if not has_nodes(inode))
             yield batch + [piece for inode in shallow for piece in direct_pieces(inode)]
             for inode in filter(has_nodes, swept.inodes):
-                async for stretch in stretches(self._store, inode):
+                async for stretch in stretches(self._store, inode, self.snapshot):
                     yield stretch.pieces
 
     async def paths(self, numbers: Collection[int]) -> dict[int, str]:
@@ -45,7 +48,7 @@ class OwnerSearch:
         await self._name(set(numbers), found)
         if unnamed := set(numbers) - found.keys():
             holders: dict[int, int] = {}
-            async for swept in sweep(self._store):
+            async for swept in sweep(self._store, snapshot=self.snapshot):
                 holders |= {i.xattrs: i.number for i in swept.inodes if i.xattrs in unnamed}
             await self._name(set(holders.values()) - found.keys(), found)
             for holder, owner in holders.items():
@@ -55,10 +58,11 @@ class OwnerSearch:
     async def names(self) -> AsyncIterator[Named]:
         """Every name that can be reached, a leaf at a time."""
         superblock = self._store.superblock
-        for top, number in (
-            (b"", superblock.root_inode),
-            (b"(passwords)", superblock.passwords_inode),
-        ):
+        tops = b"", b"(passwords)"
+        if snapshot := self._store.snapshots.by_id.get(self.snapshot):
+            tops = b"/%b/%b" % (DIRECTORY, snapshot.name), b"(passwords of %b)" % snapshot.name
+        numbers = superblock.root_inode, superblock.passwords_inode
+        for top, number in zip(tops, numbers, strict=True):
             yield [(top or b"/", number)]
             walks = [self._entries(top, number, number)]
             while walks:
@@ -75,11 +79,11 @@ class OwnerSearch:
         """A directory's names, and after each leaf the subdirectories to walk from there."""
         directory = None
         with suppress(OSError):
-            directory = await step(self._store, partial(_directory, number, parent))
+            directory = await step(self._store, partial(_directory, number, parent), self.snapshot)
         if directory is None:
             return
         path = path[-MAX_PATH_BYTES:]
-        async for _, entries in stretches(self._store, directory):
+        async for _, entries in stretches(self._store, directory, self.snapshot):
             yield [(path + b"/" + name, entry_inode(value)) for name, value in entries]
             for name, value in entries:
                 if entry_type(value) == stat.S_IFDIR and entry_inode(value) != number:

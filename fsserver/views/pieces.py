@@ -4,6 +4,7 @@ Between two steps only an offset or a name is remembered, never a block, so a fi
 meanwhile cannot lead into blocks that are no longer its own. A damaged node is passed over.
 """
 
+import errno
 from bisect import bisect_right
 from collections.abc import AsyncIterator
 from typing import NamedTuple, TypeVar
@@ -64,14 +65,14 @@ def direct_pieces(inode: Inode) -> list[Piece]:
     return [Piece("slices", inode.number, block, length=inode.size, within=within)]
 
 
-async def stretches(store: Store, inode: Inode) -> AsyncIterator[Stretch]:
+async def stretches(store: Store, inode: Inode, snapshot: int = 0) -> AsyncIterator[Stretch]:
     """Each is true at the moment when it is yielded."""
     descent = _Descent(inode)
     while not descent.ended:
         try:
-            stretch = await step(store, descent.advance)
+            stretch = await step(store, descent.advance, snapshot)
         except OSError as error:
-            if not descent.reading:
+            if not descent.reading or error.errno == errno.ESTALE:
                 return  # The inode itself cannot be read any more.
             descent.unreadable[descent.reading] = cause_of(error)
         else:

@@ -5,9 +5,18 @@ import errno
 from fsserver.format.block import SECTORS_PER_BLOCK, Block
 from fsserver.format.directory import DirectoryNode
 from fsserver.format.filemap import MapNode
-from fsserver.format.groups import Bitmap, GroupTable
+from fsserver.format.groups import (
+    TAG_COPY,
+    TAG_KEPT,
+    TAG_QUOTA,
+    TAG_SNAPSHOT_NODE,
+    TAG_SNAPSHOT_ROOT,
+    Bitmap,
+    GroupTable,
+)
 from fsserver.format.inode import InodeBlock
 from fsserver.format.slices import SlicedBlock
+from fsserver.format.snapshots import SnapshotNode, SnapshotRoot
 from fsserver.format.superblock import GUARD_BLOCK, Superblock
 from protocol.units import SECTOR_BYTES, Geometry
 from protocol.views.place import Place
@@ -19,8 +28,18 @@ BLOCK_TYPES: dict[str, type[Block]] = {
     "directory": DirectoryNode,
     "map": MapNode,
     "slices": SlicedBlock,
+    "snapshot_root": SnapshotRoot,
+    "snapshot_index": SnapshotNode,
 }
 KIND_OF_TYPE: dict[type, str] = {block_type: kind for kind, block_type in BLOCK_TYPES.items()}
+KIND_OF_TAG = {
+    TAG_KEPT: "kept",
+    TAG_COPY: "copy",
+    TAG_SNAPSHOT_ROOT: "snapshot_root",
+    TAG_SNAPSHOT_NODE: "snapshot_index",
+    TAG_QUOTA: "quota",
+}
+"""The blocks that are in use, but are no part of the live tree."""
 
 
 def place(geometry: Geometry, block: int, offset: int = 0) -> Place:

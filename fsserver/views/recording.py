@@ -5,13 +5,17 @@ The totals count everything. The lists are bounded, and say whether they are com
 
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Literal, TypeVar
 
 from fsserver.devices.device import Costs, Device, Extent, Layered, Span
 from fsserver.format.block import SECTORS_PER_BLOCK
+from fsserver.format.groups import TAG_KEPT, Bitmap
 from fsserver.format.log import Commit
+from fsserver.format.snapshots import COPY_KEYS, SnapshotNode, parse_copy
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
+from fsserver.structures import groups
 from fsserver.views.places import KIND_OF_TYPE, fixed_kind, place
 from protocol.units import SECTOR_BYTES
 from protocol.views import MAX_EXPLAINED
@@ -37,6 +41,30 @@ _NO_COSTS = Costs()
 def _times(parts: Iterable[float]) -> Times:
     seek, rotation, transfer = map(round, parts)
     return {"seek_time_us": seek, "rotation_time_us": rotation, "transfer_time_us": transfer}
+
+
+def _copies_met(txn: Transaction) -> dict[int, int]:
+    """The home of each copy, by its place. The way to a copy is always through the index."""
+    homes = {}
+    for node in (*txn.seen.values(), *txn.changed.values()):
+        if isinstance(node, SnapshotNode) and not node.height:
+            for key, value in zip(node.names, node.values, strict=True):
+                if key.startswith(COPY_KEYS):
+                    with suppress(ValueError):
+                        homes[value] = parse_copy(key, value).home
+    return homes
+
+
+def _kept_blocks(txn: Transaction) -> tuple[set[int], set[int]]:
+    """In the groups whose bitmaps it changed: those that were kept before, and those that are."""
+    found: tuple[set[int], set[int]] = set(), set()
+    for number, after in txn.changed.items():
+        if isinstance(after, Bitmap):
+            base = number - number % txn.superblock.group_blocks
+            for kept, bitmap in zip(found, (txn.before(number), after), strict=True):
+                if isinstance(bitmap, Bitmap):
+                    kept.update(*groups.stretches(bitmap.tagged(TAG_KEPT), base))
+    return found
 
 
 class Recording(Layered):
@@ -193,17 +221,25 @@ class Recording(Layered):
         self._totals["cache_misses"] += len(txn.missed)
         values = txn.seen | txn.changed
         freed = set(txn.freed) if txn.changed else set()  # A failed one frees nothing.
-        for number in values.keys() | txn.missed | freed:
+        copies, (was_kept, now_kept) = _copies_met(txn), _kept_blocks(txn)
+        for number in values.keys() | txn.missed | freed | (now_kept - was_kept):
             if number not in self._blocks and len(self._blocks) >= MAX_EXPLAINED:
                 self._complete = False
                 continue
             entry = self._blocks.setdefault(number, {"kind": "data", "read": None, "change": None})
-            entry["kind"] = KIND_OF_TYPE.get(type(values.get(number)), entry["kind"])
+            kind = KIND_OF_TYPE.get(type(values.get(number)))
+            entry["kind"] = kind or KIND_OF_TYPE.get(type(txn.seen.get(number)), entry["kind"])
+            if number in copies:
+                entry["kind"], entry["copy_of"] = "copy", copies[number]
+            elif number in was_kept and number in freed:
+                entry["kind"] = "kept"
             if number in txn.missed:
                 entry["read"] = "miss"
             elif number in hits and not entry["change"]:
                 entry["read"] = entry["read"] or "hit"
-            if number in txn.changed:
+            if number in now_kept and number not in was_kept:
+                entry["change"] = "kept"
+            elif number in txn.changed:
                 is_new = number in txn.fresh or entry["change"] == "new"
                 entry["change"] = "new" if is_new else "changed"
             elif number in freed:

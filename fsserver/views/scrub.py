@@ -6,20 +6,17 @@ before it had been read. Any other has just been written, and is passed over.
 
 from collections.abc import AsyncIterator
 
-from fsserver.format.slices import SLICES_PER_BLOCK
-from fsserver.jobs.sweep import cause_of, table_of, written_groups
+from fsserver.jobs.sweep import table_of, written_groups
 from fsserver.storage.store import Store
-from fsserver.views.checks import fault_in, watching
+from fsserver.views.checks import fault_in, read_each, watching
+from fsserver.views.findings import Findings
+from fsserver.views.held import HeldWalk, tagged_pieces
 from fsserver.views.owners import OwnerSearch
 from fsserver.views.pieces import Piece
-from fsserver.views.places import place
-from protocol.errors import printable
-from protocol.views import MAX_FINDINGS
-from protocol.views.maintenance import DamagedFile, Finding, ScrubReport
+from protocol.views.maintenance import ScrubReport
 
 _FIXED_AT_ONCE = 256
 _MAX_REMEMBERED = 1 << 16
-_MAX_PATH_CHARACTERS = 4096
 
 
 class Scrubber:
@@ -30,11 +27,7 @@ class Scrubber:
         self._owners = OwnerSearch(store)
         self._sound_slices: set[int] = set()
         """Sliced blocks that have passed, and need not be read again for their other files."""
-        self._structures: dict[int, Finding] = {}
-        """Findings by block."""
-        self._files: dict[int, DamagedFile] = {}
-        """Findings by inode."""
-        self._complete = True
+        self._findings = Findings(store)
 
     async def steps(self) -> AsyncIterator[None]:
         if not self._store.committer.failure:
@@ -47,17 +40,16 @@ class Scrubber:
         async for batch in self._owners.pieces():
             await self._check(batch)
             yield
-        async for _ in self._blame_inode_blocks():
+        async for batch in tagged_pieces(self._store):
+            await self._check(batch)
             yield
-        paths = await self._owners.paths([n for n, file in self._files.items() if not file["path"]])
-        for number, file in self._files.items():
-            file["path"] = (file["path"] or paths.get(number, ""))[-_MAX_PATH_CHARACTERS:] or None
-        self.result = {
-            "checked_blocks": self.done,
-            "structures": sorted(self._structures.values(), key=lambda found: found["block"]),
-            "files": sorted(self._files.values(), key=lambda file: file["path"] or "~"),
-            "complete": self._complete,
-        }
+        # After the live tree, so that a block which becomes kept meanwhile is met in one or both.
+        async for blocks in HeldWalk(self._store, self._findings).steps():
+            self.done += blocks
+            yield
+        async for _ in self._findings.name_files():
+            yield
+        self.result = self._findings.report(self.done)
 
     def _fixed_pieces(self) -> list[Piece]:
         """The logs are empty after a checkpoint, so they hold nothing to check."""
@@ -90,7 +82,7 @@ class Scrubber:
             if piece.damage or not store.committer.find(number)
         ]
         with watching(store) as touched:
-            found = await self._read(sorted({number for number, _ in due if number <= last}))
+            found = await read_each(store, sorted({number for number, _ in due if number <= last}))
         self.done += len(found)
         if len(self._sound_slices) > _MAX_REMEMBERED:
             self._sound_slices.clear()
@@ -100,47 +92,6 @@ class Scrubber:
             raw = found.get(number, "something points at it, outside the volume")
             cause = raw if isinstance(raw, str) else fault_in(raw, number, piece, store.superblock)
             if cause := cause or piece.damage:
-                self._report(piece, number, cause)
+                await self._findings.add_live(piece, number, cause)
             elif piece.kind == "slices":
                 self._sound_slices.add(number)
-
-    async def _read(self, numbers: list[int]) -> dict[int, bytes | str]:
-        """Each block, or why it cannot be read. A bad sector is narrowed down by halves."""
-        try:
-            return dict(await self._store.disk.read(numbers)) if numbers else {}
-        except OSError as error:
-            if len(numbers) == 1:
-                return {numbers[0]: cause_of(error)}
-        half = len(numbers) // 2
-        return await self._read(numbers[:half]) | await self._read(numbers[half:])
-
-    def _report(self, piece: Piece, number: int, cause: str) -> None:
-        where = place(self._store.disk.device.geometry, number)
-        found: Finding = {"kind": piece.kind, **where, "cause": cause}
-        if piece.inode:
-            if file := self._file(piece.inode, found):
-                file["damaged_blocks"] += 1
-        elif len(self._structures) < MAX_FINDINGS:
-            self._structures[number] = found
-        else:
-            self._complete = False
-
-    def _file(self, inode: int, first_damage: Finding) -> DamagedFile | None:
-        if inode not in self._files and len(self._files) >= MAX_FINDINGS:
-            self._complete = False
-            return None
-        fresh: DamagedFile = {"path": None, "inode": inode, "damaged_blocks": 0, **first_damage}
-        return self._files.setdefault(inode, fresh)
-
-    async def _blame_inode_blocks(self) -> AsyncIterator[None]:
-        """Only the directories can say which files a damaged inode block held."""
-        blocks = {n: found for n, found in self._structures.items() if found["kind"] == "inodes"}
-        if not blocks:
-            return
-        async for named in self._owners.names():
-            for path, inode in named:
-                found = blocks.get(inode // SLICES_PER_BLOCK)
-                if found and (file := self._file(inode, found)) and not file["path"]:
-                    file["path"] = printable(path)
-                    file["damaged_blocks"] += 1
-            yield

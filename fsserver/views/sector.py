@@ -10,7 +10,7 @@ from functools import partial
 
 from fsserver.format.block import BLOCK_BYTES, HEADER, SECTORS_PER_BLOCK
 from fsserver.format.errors import Damaged, NewerFormat
-from fsserver.format.groups import GROUP_HAS_BITMAP, TAG_INODES, TAG_SLICED
+from fsserver.format.groups import GROUP_HAS_BITMAP, TAG_COPY, TAG_INODES, TAG_KEPT, TAG_SLICED
 from fsserver.format.guard import GUARD_KIND, Guard
 from fsserver.format.log import COMMIT, COMMIT_KIND, MARKER_KIND, Commit
 from fsserver.format.slices import (
@@ -20,16 +20,25 @@ from fsserver.format.slices import (
     slice_mask,
     slices_for,
 )
+from fsserver.format.snapshots import COPIED_KINDS, decode_copy
 from fsserver.format.superblock import Superblock
-from fsserver.jobs.sweep import cause_of, step, table_of
+from fsserver.jobs.sweep import cause_of, step, table_of, tags_of
 from fsserver.storage.disk import Disk
 from fsserver.storage.store import Store
 from fsserver.structures import groups
 from fsserver.views.checks import fault_in, watching
 from fsserver.views.fields import annotate
+from fsserver.views.holders import Holders, copy_in, name_holders
 from fsserver.views.owners import OwnerSearch
 from fsserver.views.pieces import Piece
-from fsserver.views.places import BLOCK_TYPES, fixed_kind, sector_number
+from fsserver.views.places import (
+    BLOCK_TYPES,
+    KIND_OF_TAG,
+    KIND_OF_TYPE,
+    fixed_kind,
+    place,
+    sector_number,
+)
 from platterfs_shared.image import LABEL_MAGIC
 from protocol.units import SECTOR_BYTES
 from protocol.views import KINDS
@@ -54,6 +63,16 @@ class _Found:
     notes: list[str] = field(default_factory=list)
     owners: list[Owner] = field(default_factory=list)
     """Their paths are looked up last, all in one search."""
+    aside: str | None = None
+    """Either "kept" or "copy" if snapshots alone hold it. Then `kind` is what it is to them."""
+    home: int = 0
+    """The number by which its tree knows it."""
+    holders: list[int] = field(default_factory=list)
+
+    @property
+    def snapshot(self) -> int:
+        """The tree in which to look for its owners."""
+        return self.holders[-1] if self.aside and self.holders else 0
 
 
 async def inspect_sector(disk: Disk, store: Store | None, cylinder: int, sector: int) -> SectorView:
@@ -70,25 +89,31 @@ async def inspect_sector(disk: Disk, store: Store | None, cylinder: int, sector:
         else:
             found.checked, found.damage = False, None
             found.notes.append("Clients keep changing this block, so it could not be checked.")
-        paths = await OwnerSearch(store).paths([owner["inode"] for owner in found.owners])
+        search = OwnerSearch(store, found.snapshot)
+        paths = await search.paths([owner["inode"] for owner in found.owners])
         for owner in found.owners:
             owner["path"] = paths.get(owner["inode"])
     start = found.skip + index * SECTOR_BYTES
     shape = found.kind if found.has_fields else "free"
-    return {
+    view: SectorView = {
         "cylinder": cylinder,
         "sector": sector,
         "block": number,
         "sector_in_block": index,
         "group": number // store.superblock.group_blocks if store else None,
-        "kind": found.kind,
+        "kind": found.aside or found.kind,
         "sound": False if found.damage else found.checked or None,
         "damage": found.damage,
         "notes": found.notes,
         "owners": found.owners,
         "used_slices": _used_slices(found),
-        "fields": annotate(shape, found.raw, number, start) if found.raw else [],
+        "fields": annotate(shape, found.raw, found.home, start) if found.raw else [],
     }
+    if store:
+        name_holders(view, store, found.holders)
+    if found.aside and found.kind != "unknown":
+        view["original"] = {"kind": found.kind, **place(disk.device.geometry, found.home)}
+    return view
 
 
 async def _read(disk: Disk, number: int, found: _Found) -> None:
@@ -103,10 +128,13 @@ async def _read(disk: Disk, number: int, found: _Found) -> None:
 
 async def _without_volume(disk: Disk, number: int) -> _Found:
     found = _Found(
-        notes=["With no volume to ask, only the block's own first bytes say what it is."]
+        notes=["With no volume to ask, only the block's own first bytes say what it is."],
+        home=number,
     )
     await _read(disk, number, found)
     found.kind = _BY_MAGIC.get(found.raw[: len(COMMIT_KIND)], "unknown")
+    if found.raw[: len(COMMIT_KIND)] in COPIED_KINDS:
+        found.kind = "copy"
     if found.kind == "superblock":
         found.checked = True
         try:
@@ -118,7 +146,7 @@ async def _without_volume(disk: Disk, number: int) -> _Found:
 
 
 async def _examine(store: Store, number: int) -> _Found:
-    superblock, found = store.superblock, _Found()
+    superblock, found = store.superblock, _Found(home=number)
     kind = fixed_kind(superblock, number) or await _allocated_kind(store, number, found)
     if newest := store.committer.find(number):
         volume_id = superblock.volume_id
@@ -130,16 +158,26 @@ async def _examine(store: Store, number: int) -> _Found:
     else:
         await _read(store.disk, number, found)
     found.kind = kind
-    pieces = await _owners(store, number, found) if kind in ("unknown", "slices") else []
+    is_owned = kind in ("unknown", "slices") and (found.snapshot or not found.aside)
+    pieces = await _owners(store, found.home, found) if is_owned else []
     if pieces:
         found.kind = pieces[0].kind
     if found.kind == "inodes":
         slots = _used_slices(found) or []
-        found.owners = [_in_slices(number * SLICES_PER_BLOCK + n, n, SLICE_BYTES) for n in slots]
+        found.owners = [
+            _in_slices(found.home * SLICES_PER_BLOCK + n, n, SLICE_BYTES) for n in slots
+        ]
     if not found.raw:
         return found
     if found.kind == "log":
         await _find_commit(store, number, found)
+    elif found.aside == "copy" and found.home != number:
+        found.checked = True
+        try:
+            copied = decode_copy(found.raw, superblock.volume_id, found.home, number)
+            found.kind = KIND_OF_TYPE[type(copied)]
+        except Damaged as damage:
+            found.damage = cause_of(damage)
     elif note := _why_unchecked(store, number, found):
         found.has_fields = False
         found.notes.append(note)
@@ -162,14 +200,39 @@ async def _allocated_kind(store: Store, number: int, found: _Found) -> str:
     if not bitmap.used[index]:
         return "free"
     tag = bitmap.tags[index]
+    if tag in (TAG_KEPT, TAG_COPY):
+        found.aside = KIND_OF_TAG[tag]
+    elif KIND_OF_TAG.get(tag) in BLOCK_TYPES:
+        return KIND_OF_TAG[tag]
+    try:
+        await _find_holders(store, number, found)
+        if kind := fixed_kind(store.superblock, found.home):
+            return kind
+        if found.snapshot:
+            group, index = divmod(found.home, store.superblock.group_blocks)
+            tag = (await step(store, partial(tags_of, group), found.snapshot))[index]
+    except (OSError, IndexError):
+        found.notes.append("Damage elsewhere hides what it is to the snapshots.")
     return "inodes" if tag & TAG_INODES else "slices" if tag & TAG_SLICED else "unknown"
+
+
+async def _find_holders(store: Store, number: int, found: _Found) -> None:
+    if store.snapshots.damage:
+        raise store.snapshots.damage.with_traceback(None)
+    if found.aside != "copy":
+        found.holders = await step(store, lambda txn: Holders(txn).of_block(number))
+    elif copy := await copy_in(store, number):
+        found.home = copy.home
+        found.holders = await step(store, lambda txn: Holders(txn).of_copy(copy))
+    if found.aside and not found.holders:
+        found.notes.append("No snapshot needs it any more, so it is about to be freed.")
 
 
 async def _owners(store: Store, number: int, found: _Found) -> list[Piece]:
     """The search starts nearby, and ends once all of the block is accounted for."""
     pieces: list[Piece] = []
     wanted = _used_mask(found.raw) & ~1 if found.raw else -1
-    async for batch in OwnerSearch(store).pieces(near=number):
+    async for batch in OwnerSearch(store, found.snapshot).pieces(near=number):
         for piece in batch:
             if not piece.holds(number):
                 continue

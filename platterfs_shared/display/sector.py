@@ -7,6 +7,7 @@ from itertools import groupby
 from platterfs_shared.display.styles import WIDTH, Cell, Styler, clip, count, span
 from protocol.errors import printable
 from protocol.views import KINDS
+from protocol.views.place import Held
 from protocol.views.sector import FieldView, Owner, SectorView
 
 _SLICES = 32
@@ -15,6 +16,11 @@ _OWNER_LETTERS = "abcdefghijklmnopqrstuvwxyzABCDE"
 _SHORT_BYTES = 8
 _ROW_BYTES = 16
 _VALUE_WIDTH = WIDTH - 49
+_NAMED_HOLDERS = 8
+_PURPOSES = {
+    "snapshot_root": "The group table points here, and this points at the snapshots' index.",
+    "snapshot_index": "It is a node of the B+tree that lists the snapshots, and their copies.",
+}
 
 
 def show_sector(view: SectorView, styler: Styler) -> str:
@@ -27,10 +33,11 @@ def show_sector(view: SectorView, styler: Styler) -> str:
         lines += styler.lines(f"DAMAGED: {view['damage']}.", "bad")
     elif view["sound"]:
         lines.append(styler("The checksum holds.", "good"))
-    for note in view["notes"]:
+    for note in (*_for_snapshots(view), *view["notes"]):
         lines += styler.lines(note)
+    kind = view["original"]["kind"] if "original" in view else kind
     if view["used_slices"] is not None:
-        lines += ["", *_slices(view, styler)]
+        lines += ["", *_slices(view, kind, styler)]
     else:
         lines += [
             line for owner in view["owners"] for line in styler.lines(_ownership(kind, owner))
@@ -41,6 +48,35 @@ def show_sector(view: SectorView, styler: Styler) -> str:
         lines += [styler(printable(record), kind)] if record else []
         lines += [line for field in fields for line in _field(field, styler)]
     return "\n".join(lines)
+
+
+def holders(held: Held) -> str:
+    """Such as "the snapshots monday and tuesday"."""
+    *older, newest = held["snapshots"]
+    if not older:
+        return f"the snapshot {newest}"
+    if held["snapshot_count"] > _NAMED_HOLDERS:
+        return f"{held['snapshot_count']:,} snapshots, from {older[0]} to {newest}"
+    return f"the snapshots {', '.join(older)} and {newest}"
+
+
+def _for_snapshots(view: SectorView) -> list[str]:
+    kind, original = view["kind"], view.get("original")
+    sentences = [_PURPOSES[kind]] if kind in _PURPOSES else []
+    if original and kind == "copy":
+        where = f"inspect {original['cylinder']} {original['sector']}"
+        what = KINDS[original["kind"]].title
+        sentences = [
+            f"It is block {original['block']} ({what}; {where}) as it was before a change. The"
+            " bytes are the same, but for the kind in small letters."
+        ]
+    elif original:
+        what = KINDS[original["kind"]].title
+        sentences = [f"The live tree has freed this block ({what}), and it stays as it was."]
+    if "snapshots" in view:
+        verb = "It is held by" if kind in ("kept", "copy") else "The live tree shares it with"
+        sentences.append(f"{verb} {holders(view)}.")
+    return sentences
 
 
 def _record(field: FieldView) -> str:
@@ -59,9 +95,8 @@ def _ownership(kind: str, owner: Owner) -> str:
     return f"The block {verb} bytes {span(owner['offset'], owner['length'])} of {whose}."
 
 
-def _slices(view: SectorView, styler: Styler) -> list[str]:
+def _slices(view: SectorView, kind: str, styler: Styler) -> list[str]:
     """A strip of all 32 slices, grouped by sector, over a table with a row for each file."""
-    kind = view["kind"]
     used = set(view["used_slices"] or ())
     marks = ["H", *("?" if index in used else "." for index in range(1, _SLICES))]
     owners: dict[str, Owner] = {}

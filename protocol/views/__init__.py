@@ -17,6 +17,8 @@ MAX_PIECES = 16384
 """Runs and nodes of one file that `inspect_file` lists."""
 MAX_FINDINGS = 256
 """Damaged files that `scrub` lists."""
+MAX_HOLDERS = 16
+"""Snapshots that are named for one block or file."""
 MAX_EXPLAINED = 8192
 """Blocks, and also disk requests, that `explain_end` lists."""
 MAX_CELLS = 4096

@@ -32,6 +32,11 @@ class ActivityView(TypedDict):
     """How full the fullest log is, from 0 to 1."""
     total_blocks: int
     free_blocks: int
+    snapshots: int
+    snapshot_blocks: int
+    """Those that are in use for snapshots alone."""
+    snapshot_reserve_blocks: int
+    """Free blocks that are kept for the copies that removing files would make."""
     read_only: str | None
     """Why the volume is read-only, if it is."""
     clients: Sequence[ClientView]

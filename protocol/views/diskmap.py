@@ -1,7 +1,7 @@
 """The result of `map`: the disk as rows of cells, each cell a few blocks."""
 
 from collections.abc import Sequence
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 from protocol.views.place import Place
 
@@ -31,3 +31,5 @@ class MapView(TypedDict):
     totals: dict[str, int]
     """Blocks, by their key in KINDS."""
     marked_blocks: int
+    shared_blocks: NotRequired[int]
+    """Those of the live tree that snapshots hold too. Only on a whole map with snapshots."""

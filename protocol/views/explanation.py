@@ -1,7 +1,7 @@
 """The result of `explain_end`: the blocks that were touched, and what the disk did."""
 
 from collections.abc import Sequence
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 from protocol.views.place import Place
 
@@ -11,7 +11,10 @@ class BlockUse(TypedDict):
     """One of KINDS."""
     read: Literal["hit", "miss"] | None
     """Whether the cache had it. None if it was not read."""
-    change: Literal["new", "changed", "freed"] | None
+    change: Literal["new", "changed", "freed", "kept"] | None
+    """A block is kept if the live tree has freed it, and a snapshot still uses it."""
+    copy_of: NotRequired[int]
+    """For a snapshot's copy, the block that it is an older version of."""
 
 
 class BlockRun(BlockUse, Place):

@@ -1,7 +1,7 @@
 """The result of `inspect_file`: an inode, and the pieces that the file is made of."""
 
 from collections.abc import Sequence
-from typing import Literal, TypedDict
+from typing import Literal, NotRequired, TypedDict
 
 from protocol.views.place import Place
 
@@ -26,6 +26,8 @@ class InodeView(Place):
     used_bytes: int
     slot: int
     """Its position among the inodes of its block."""
+    copy_of: NotRequired[int]
+    """As for a piece."""
 
 
 class ByteRange(TypedDict):
@@ -39,6 +41,10 @@ class Stored(Place):
     """The blocks that a piece lies in."""
 
     blocks: int
+    copy_of: NotRequired[int]
+    """It lies in a snapshot's copy of this block."""
+    shared_blocks: NotRequired[int]
+    """Those that the live tree and a snapshot both read. Only while there are snapshots."""
 
 
 class Node(Stored):
@@ -74,6 +80,14 @@ class DirectoryPiece(Node):
 PieceView = HolePiece | DataPiece | SlicesPiece | MapPiece | DirectoryPiece
 
 
+class Sharing(TypedDict):
+    snapshot: str | None
+    """The one that the file is in, or None for a live file."""
+    blocks: int
+    """Of all its pieces, listed or not. The inode's block is not counted."""
+    shared_blocks: int
+
+
 class FileView(TypedDict):
     inode: InodeView
     levels: int
@@ -81,3 +95,5 @@ class FileView(TypedDict):
     pieces: Sequence[PieceView]
     omitted: int
     """Pieces beyond MAX_PIECES, which are not listed."""
+    sharing: NotRequired[Sharing]
+    """Only while there are snapshots."""

@@ -1,9 +1,9 @@
 """The results of `defrag` and `scrub`: their progress, and the report that each ends with."""
 
 from collections.abc import Sequence
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
-from protocol.views.place import Place
+from protocol.views.place import Held, Place
 
 
 class Fragmentation(TypedDict):
@@ -22,18 +22,24 @@ class DefragReport(TypedDict):
     moved_blocks: int
     damaged_files: int
     """These stayed where they were."""
+    shared_blocks: NotRequired[int]
+    """Scattered blocks of larger files that stayed, since a snapshot shares some of them."""
+    shared_sliced_blocks: NotRequired[int]
+    """Sliced blocks with free slices that stayed, since a snapshot uses them."""
 
 
-class Finding(Place):
+class Finding(Place, Held):
     """A damaged block."""
 
     kind: str
     """One of KINDS."""
+    original_kind: NotRequired[str]
+    """What a kept block or a copy is to the snapshots that hold it."""
     cause: str
 
 
 class DamagedFile(Finding):
-    """A file, with the first of its damaged blocks."""
+    """A file, with the first of its damaged blocks, and the snapshots that hold any of them."""
 
     path: str | None
     inode: int
@@ -46,7 +52,9 @@ class ScrubReport(TypedDict):
     """Damage in blocks that belong to no one file."""
     files: Sequence[DamagedFile]
     complete: bool
-    """False if a list was cut short at MAX_FINDINGS."""
+    """False if a list was cut short at MAX_FINDINGS, or damage hid a part of the snapshots."""
+    snapshots: NotRequired[Sequence[str]]
+    """Every snapshot that holds a damaged block, oldest first."""
 
 
 class Progress(TypedDict):

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NotRequired, TypedDict
 
-from protocol.views.place import Place
+from protocol.views.place import Held, Place
 
 
 class Owner(TypedDict):
@@ -32,12 +32,19 @@ class FieldView(TypedDict):
     hex: str
 
 
-class SectorView(Place):
+class Original(Place):
+    """What a kept block or a copy is to the snapshots that hold it, and where they look for it."""
+
+    kind: str
+
+
+class SectorView(Place, Held):
     sector_in_block: int
     group: int | None
     """None on a disk with no volume that can be opened."""
     kind: str
     """One of KINDS."""
+    original: NotRequired[Original]
     sound: bool | None
     """Whether the block's checksum holds. None if it was not checked."""
     damage: str | None

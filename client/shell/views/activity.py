@@ -53,6 +53,11 @@ def show_activity(
         line("log", _gauge(now["log_fill"], "inodes", "of the fullest log", styler)),
         line("space", _gauge(used / now["total_blocks"], "data", space, styler)),
     ]
+    if held := now.get("snapshot_blocks"):  # A server of release 1.0.0 has no snapshots.
+        reserve = size(now["snapshot_reserve_blocks"] * _BLOCK_BYTES)
+        text = f"{size(held * _BLOCK_BYTES)} for {count(now['snapshots'], 'snapshot')} alone"
+        lines.append(line("snapshots", _gauge(held / now["total_blocks"], "kept", text, styler)))
+        lines.append(line("", f"{reserve} of the free space is reserved, so that removing works"))
     if now["read_only"]:
         lines += styler.lines(f"READ-ONLY: {now['read_only']}", "bad")
     lines += ["", styler(count(len(now["clients"]), "client"), "strong")]

@@ -29,6 +29,7 @@ _LEGEND = {
     "free": "free",
     "unknown": "unreadable",
 }
+_SNAPSHOT_KINDS = ("kept", "copy", "snapshot_root", "snapshot_index")
 _KIND_OF_LETTER = {KINDS[kind].letter: kind for kind in _LEGEND}
 
 
@@ -42,6 +43,12 @@ def show_map(view: MapView, name: str | None, styler: Styler) -> str:
     for label, row in zip(labels[1:], view["rows"], strict=True):
         lines.append(f"{styler(label, 'faint')} {_cells(row, view['whole'], styler)}")
     lines += ["", *_legend(view, styler)]
+    if "shared_blocks" in view:
+        alone = sum(view["totals"].get(kind, 0) for kind in _SNAPSHOT_KINDS) * _BLOCK_BYTES
+        shared = size(view["shared_blocks"] * _BLOCK_BYTES)
+        lines += styler.lines(
+            f"Snapshots alone hold {size(alone)}. They share {shared} more with the live tree."
+        )
     if name is not None:
         marked = f"{name}: {count(view['marked_blocks'], 'block')}, counting its inode's"
         first, *rest = styler.lines(f"{_MARK} {marked}", indent="  ")

@@ -43,7 +43,11 @@ def _abridged(titles: tuple[str, ...], rows: list[list[Cell]], styler: Styler) -
 def _block_row(run: BlockRun) -> list[Cell]:
     what = (KINDS[run["kind"]].title, run["kind"])
     place: list[Cell] = [span(run["block"], run["blocks"]), run["cylinder"], run["sector"]]
-    return [what, *place, _READS[run["read"]], run["change"] or ""]
+    change: str = "kept for snapshots" if run["change"] == "kept" else run["change"] or ""
+    if "copy_of" in run:
+        what = (f"copy of {run['copy_of']}", "copy")
+        change = "set aside" if change == "new" else change
+    return [what, *place, _READS[run["read"]], change]
 
 
 def _request_row(request: DiskRequest) -> list[Cell]:

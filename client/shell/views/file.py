@@ -4,7 +4,7 @@ import stat
 
 from platterfs_shared.display.sector import moment
 from platterfs_shared.display.styles import Cell, Styler, count, size, span
-from protocol.views.file import FileView, PieceView
+from protocol.views.file import FileView, PieceView, Sharing
 
 _LEVELS = ("in the inode", "indirect", "double-indirect", "triple-indirect")
 
@@ -23,7 +23,10 @@ def show_file(view: FileView, name: str, styler: Styler) -> str:
     ]
     if inode["xattrs"]:
         facts.append(("attributes", f"in inode {inode['xattrs']}"))
-    top: list[Cell] = [("inode", "inodes"), "", f"{inode['block']} slot {inode['slot']}"]
+    if "sharing" in view:
+        facts.append(("snapshots", _sharing(view["sharing"])))
+    copied = f" (copy of {inode['copy_of']})" if "copy_of" in inode else ""
+    top: list[Cell] = [("inode", "inodes"), "", f"{inode['block']} slot {inode['slot']}{copied}"]
     rows = [[*top, inode["cylinder"], inode["sector"]]]
     rows += [_row(piece, view["levels"]) for piece in view["pieces"]]
     titles = ("what", "entries" if is_directory else "bytes", "blocks", ">cylinder", ">sector")
@@ -36,6 +39,14 @@ def show_file(view: FileView, name: str, styler: Styler) -> str:
         if (piece["kind"] == "map" or piece["kind"] == "directory") and piece["damage"]:
             lines += styler.lines(f"DAMAGED: block {piece['block']}: {piece['damage']}.", "bad")
     return "\n".join(lines)
+
+
+def _sharing(sharing: Sharing) -> str:
+    shared, blocks = sharing["shared_blocks"], sharing["blocks"]
+    if not blocks:
+        return "it has no blocks to share"
+    other = "a snapshot" if sharing["snapshot"] is None else "the live tree"
+    return f"shares {shared:,} of its {count(blocks, 'block')} with {other}"
 
 
 def _layout(view: FileView) -> str:
@@ -71,4 +82,8 @@ def _row(piece: PieceView, levels: int) -> list[Cell]:
         depth = levels - piece["height"]
         what = "map node" if piece["kind"] == "map" else "branch" if piece["height"] else "leaf"
         style = "bad" if piece["damage"] else piece["kind"]
+    if "copy_of" in piece:
+        blocks += f" (copy of {piece['copy_of']})"
+    elif shared := piece.get("shared_blocks"):
+        blocks += " (shared)" if shared == piece["blocks"] else f" ({shared} shared)"
     return [("  " * depth + what, style), extent, blocks, piece["cylinder"], piece["sector"]]

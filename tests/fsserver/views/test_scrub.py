@@ -74,7 +74,7 @@ async def test_files_are_checked_even_without_their_table(aged):
 
 
 async def test_a_long_list_of_damage_says_that_it_is_cut_short(aged, monkeypatch):
-    monkeypatch.setattr("fsserver.views.scrub.MAX_FINDINGS", 2)
+    monkeypatch.setattr("fsserver.views.findings.MAX_FINDINGS", 2)
     aged.device.flip(await first_block(aged, b"/many/" + b"n" * 200 + b"01", "inodes"), 5)
     result = await run_job(aged, views.Scrub)
     assert len(result["files"]) == 2 and not result["complete"]
