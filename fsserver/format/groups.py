@@ -28,6 +28,7 @@ TAG_COPY = 2
 """An older version of another block, which a snapshot uses."""
 TAG_SNAPSHOT_ROOT = 3
 TAG_SNAPSHOT_NODE = 4
+SNAPSHOT_TAGS = (TAG_KEPT, TAG_COPY, TAG_SNAPSHOT_ROOT, TAG_SNAPSHOT_NODE)
 TAG_QUOTA = 5
 OUTSIDE_TAGS = range(1, 16)
 """These mark the blocks that are in use, but are no part of the file tree or of its snapshots."""

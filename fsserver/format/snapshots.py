@@ -17,7 +17,9 @@ from fsserver.format.groups import Bitmap, GroupTable
 from fsserver.format.inode import InodeBlock
 from fsserver.format.layout import Layout
 from fsserver.format.slices import SlicedBlock
+from protocol.fs import MAX_UID
 
+_PIECE_BYTES = 110
 MAX_SNAPSHOT_ID = (1 << 26) - 1
 COPY_KEYS, PASSWORD_KEYS, SNAPSHOT_KEYS = b"b", b"p", b"s"
 """What each sort of key starts with."""
@@ -120,6 +122,24 @@ def parse_snapshot(key: bytes, value: int) -> Snapshot:
     if snapshot.key() != key or not is_possible or snapshot.name in (b"", b".", b".."):
         raise ValueError("the index has an impossible snapshot")
     return snapshot
+
+
+def password_keys(uid: int, hashed: bytes) -> list[bytes]:
+    """Each holds the user, a piece number, and that piece of the hash in hex."""
+    pieces = [hashed[at : at + _PIECE_BYTES] for at in range(0, len(hashed), _PIECE_BYTES)]
+    return [_password_key(uid, number, piece) for number, piece in enumerate(pieces)]
+
+
+def _password_key(uid: int, number: int, piece: bytes) -> bytes:
+    return b"%b%010d.%02d.%b" % (PASSWORD_KEYS, uid, number, piece.hex().encode())
+
+
+def parse_password(key: bytes) -> tuple[int, bytes]:
+    """The user, and a piece of the hash."""
+    uid, piece = int(key[1:11]), bytes.fromhex(key[15:].decode())
+    if _password_key(uid, int(key[12:14]), piece) != key or not 0 < uid <= MAX_UID or not piece:
+        raise ValueError("a saved password is not whole")
+    return uid, piece
 
 
 def as_copy(raw: bytes) -> bytes:

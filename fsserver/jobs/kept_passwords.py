@@ -1,21 +1,19 @@
 """Carries the passwords across a rollback, which would otherwise bring the old ones back.
 
-They wait in the snapshots' index, which a rollback leaves alone. A key there holds a user, a piece
-number, and that piece of the hash in hex.
+They wait in the snapshots' index, which a rollback leaves alone.
 """
 
 from collections import defaultdict
 from functools import partial
 
 from fsserver.format.errors import Damaged
-from fsserver.format.snapshots import PASSWORD_KEYS
+from fsserver.format.snapshots import PASSWORD_KEYS, parse_password, password_keys
 from fsserver.jobs.sweep import step
 from fsserver.operations import accounts
 from fsserver.storage.store import Store
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import directories, inodes, snapshot_index
 
-_PIECE_BYTES = 110
 _PAGE_ENTRIES = 256
 
 
@@ -37,9 +35,8 @@ async def restore(store: Store) -> None:
 def _save(uid: int, txn: Transaction) -> None:
     txn.is_bookkeeping = txn.may_use_reserve = True
     hashed = accounts.password_hash(txn, uid) or b""
-    for piece, at in enumerate(range(0, len(hashed), _PIECE_BYTES)):
-        text = hashed[at : at + _PIECE_BYTES].hex().encode()
-        snapshot_index.insert(txn, b"%b%010d.%02d.%b" % (PASSWORD_KEYS, uid, piece, text), 0)
+    for key in password_keys(uid, hashed):
+        snapshot_index.insert(txn, key, 0)
     snapshot_index.edit_root(txn).garbage = True  # In case the rollback gets no further.
 
 
@@ -56,7 +53,8 @@ async def _saved(store: Store) -> dict[int, bytes]:
     while page := await step(store, partial(listing, after=after)):
         try:
             for key, _ in page:
-                saved[int(key[1:11])] += bytes.fromhex(key[15:].decode())
+                uid, piece = parse_password(key)
+                saved[uid] += piece
         except ValueError:
             raise Damaged(store.snapshots.root.index, "a saved password is not whole") from None
         after = page[-1][0]

@@ -7,10 +7,11 @@ table does not disagree with it, and the checker has found nothing else against 
 from collections.abc import Container, Iterator
 
 from fsserver.format.errors import Damaged
-from fsserver.format.groups import GROUP_HAS_BITMAP, TAG_INODES, Bitmap, GroupTable
+from fsserver.format.groups import GROUP_HAS_BITMAP, SNAPSHOT_TAGS, TAG_INODES, Bitmap, GroupTable
 from fsserver.offline.reader import Reader
 
 _IS_INODES = bytes(bool(tag & TAG_INODES) for tag in range(256))
+_OTHER_TAGS = bytes(tag for tag in range(256) if tag not in SNAPSHOT_TAGS)
 
 
 class Bookkeeping:
@@ -32,12 +33,26 @@ class Bookkeeping:
                 self.unsound.add(group)
 
     def calls_free(self, first: int, count: int = 1) -> bool:
-        """Whether a sound bitmap calls any of these blocks free."""
+        """Whether a sound bitmap calls any of these blocks free, or the snapshots' alone."""
         group, start = divmod(first, self._superblock.group_blocks)
         if group in self.unsound:
             return False
         bitmap = self.bitmaps.get(group)
-        return not bitmap or not bitmap.used[start : start + count].all()
+        if not bitmap or not bitmap.used[start : start + count].all():
+            return True
+        return bool(bitmap.tags[start : start + count].translate(None, _OTHER_TAGS))
+
+    def tagged(self, tag: int) -> list[int]:
+        """By any bitmap that is whole."""
+        size = self._superblock.group_blocks
+        having = [(group, bitmap) for group, bitmap in self.bitmaps.items() if tag in bitmap.tags]
+        return [
+            group * size + at for group, bitmap in having for at in bitmap.tagged(tag).search(1)
+        ]
+
+    def tags_for_snapshots(self, number: int) -> bool:
+        group, index = divmod(number, self._superblock.group_blocks)
+        return group in self.bitmaps and self.bitmaps[group].tags[index] in SNAPSHOT_TAGS
 
     def is_sound_at(self, number: int) -> bool:
         return number // self._superblock.group_blocks not in self.unsound

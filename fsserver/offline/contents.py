@@ -132,6 +132,7 @@ class Contents:
                 child = self._load(node.height - 1, entry)
                 if child.data_blocks != entry.data_blocks:
                     raise Damaged(entry.block, "the count of blocks below it is wrong")
+                self._model.map_nodes.add(entry.block)
                 yield from self._extents(child, seen)
             elif self._read_data and (found := self._checksums(entry)) != entry.checksums:
                 wrong = next(i for i, byte in enumerate(found) if byte != entry.checksums[i]) // 4
@@ -206,9 +207,10 @@ class Contents:
 
     def _mend_child(self, height: int, child: Child) -> Child | None:
         model, stored = self._model, None
-        if model.space.is_claimed(child.block):
+        if model.space.is_claimed(child.block) or model.is_for_snapshots(child.block):
             return None
         model.space.claim(child.block)
+        model.map_nodes.add(child.block)
         try:
             stored = self._load(height, child)
             node = self._mend_node(stored)
@@ -225,6 +227,9 @@ class Contents:
         """A block that fails its checksum keeps its bytes, since most of them are likely right."""
         if not run.block:
             return run
+        blocks = range(run.block, run.block + run.data_blocks)
+        if any(map(self._model.is_for_snapshots, blocks)) and self._checksums(run) != run.checksums:
+            return Run(run.length)  # Those are another file's bytes.
         try:
             self._model.space.claim(run.block, run.data_blocks)
         except Damaged:

@@ -63,7 +63,9 @@ def open_destination(path: Path) -> Iterator[int]:
 class Extraction:
     def __init__(self, plan: Plan, read_sectors: ReadSectors, top: int, progress: Progress) -> None:
         self._plan, self._top, self._progress = plan, top, progress
-        self._reader = Reader(plan.superblock, read_sectors, {**plan.logs.blocks, **plan.blocks})
+        self._reader = Reader(
+            plan.superblock, read_sectors, {**plan.logs.blocks, **plan.put_back, **plan.blocks}
+        )
         self._result = Extracted()
         self._linked: set[int] = set()
         """Files with several names. Until the end each has one more, in the folder of links."""

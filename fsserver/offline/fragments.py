@@ -54,9 +54,9 @@ class Adoption:
 
     def _find_fragments(self) -> None:
         model, stored = self._model, self._model.stored
-        numbers = [n for group in stored.unsound for n in model.reader.scan(group, DirectoryNode)]
+        numbers = [n for group in stored.unsound for n in model.scan(group, DirectoryNode)]
         for group in stored.bitmaps.keys() - stored.unsound:
-            found = model.reader.scan(group, DirectoryNode)
+            found = model.scan(group, DirectoryNode)
             numbers += [number for number in found if not model.calls_free(number)]
         covered = {block for _, block in model.loose_leaves}
         for inode in self._walk.stray_directories():

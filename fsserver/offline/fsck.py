@@ -9,14 +9,14 @@ import errno
 from collections.abc import Iterable, Iterator, Mapping
 
 from fsserver.devices.device import is_bad_sector
-from fsserver.format.block import BLOCK_BYTES, HEADER
+from fsserver.format.block import BLOCK_BYTES, HEADER, Block
 from fsserver.format.directory import DirectoryNode
 from fsserver.format.errors import Damaged
 from fsserver.format.groups import Bitmap, GroupTable
 from fsserver.format.growth import grown
 from fsserver.format.inode import InodeBlock
 from fsserver.format.log import COMMIT, COMMIT_ENTRY, trim
-from fsserver.format.superblock import State
+from fsserver.format.superblock import SNAPSHOTS_FEATURE, State
 from fsserver.offline.labels import find_label
 from fsserver.offline.logs import last_logged
 from fsserver.offline.model import Model, Progress
@@ -76,8 +76,12 @@ async def check(
         )
     _rewrite_unreadable(model)
     describe(model, report)
+    if model.space.snapshot_root:
+        superblock = superblock.with_feature(SNAPSHOTS_FEATURE)
     report.plan = Plan(superblock, logs, _blocks_in_order(model), model.space.shortfall)
-    report.plan.unreadable = [n for n in model.reader.unreadable if n in report.plan.blocks]
+    report.plan.put_back = model.snapshot_plan.put_back
+    written = report.plan.blocks.keys() | report.plan.put_back.keys()
+    report.plan.unreadable = [n for n in model.reader.unreadable if n in written]
     report.plan.suspects = model.suspects
     return report
 
@@ -158,7 +162,7 @@ def _rewrite_unreadable(model: Model) -> None:
             in_use = group in model.stored.bitmaps
         else:
             in_use = number == superblock.table_block(zone)
-        if in_use and number not in model.writes:
+        if in_use and number not in model.writes and number not in model.snapshot_plan.writes:
             model.problems.append((0, f"block {number} cannot be read ({cause})"))
             model.writes[number] = model.reader.read(number)
 
@@ -166,16 +170,24 @@ def _rewrite_unreadable(model: Model) -> None:
 def _blocks_in_order(model: Model) -> dict[int, bytes]:
     """A plan that fits one commit is atomic. A larger one is safe in this order.
 
-    Names go first, so that a file which has lost bytes never comes to look whole under its old
-    name. The bitmaps go last, as until then they tell a second run where things were.
+    What snapshots need is set aside before anything changes. Names go next, so that a file which
+    has lost bytes never comes to look whole under its old name. The bitmaps go last, as until then
+    they tell a second run where things were.
     """
     ranks: dict[type, int] = {DirectoryNode: 0, InodeBlock: 2, Bitmap: 3, GroupTable: 4}
-    blocks = {n: bytes(BLOCK_BYTES) for n in model.erased if not model.space.is_claimed(n)}
-    for number, block in sorted(model.writes.items(), key=lambda item: ranks.get(type(item[1]), 1)):
-        blocks[number] = (
-            block if isinstance(block, bytes) else block.encode(model.superblock.volume_id, number)
+    plan, volume_id = model.snapshot_plan, model.superblock.volume_id
+    ranked: list[tuple[float, int, Block | bytes]] = [
+        (-2 if plan.comes_first else 2.5, *write) for write in plan.writes.items()
+    ]
+    ranked += [(-1, n, bytes(BLOCK_BYTES)) for n in model.erased if not model.space.is_claimed(n)]
+    for number, block in model.writes.items():
+        ranked.append(
+            (3.5 if number == plan.last_bitmap else ranks.get(type(block), 1), number, block)
         )
-    return blocks
+    return {
+        number: block if isinstance(block, bytes) else block.encode(volume_id, number)
+        for _, number, block in sorted(ranked, key=lambda write: write[0])
+    }
 
 
 async def repair(disk: Disk, report: Report, *, progress: Progress = _silently) -> None:
@@ -189,6 +201,8 @@ async def repair(disk: Disk, report: Report, *, progress: Progress = _silently) 
     await write_label(disk, dataclasses.replace(superblock, state=State.REPAIRING))
     journal = Journal(disk, superblock)
     await journal.recover(plan.logs)
+    for blocks in _commits(journal.largest_log, plan.put_back if plan.blocks else {}):
+        await journal.commit(blocks)
     done = 0
     for blocks in _commits(journal.largest_log, plan.blocks):
         progress("writing", done, len(plan.blocks))

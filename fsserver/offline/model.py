@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 from fsserver.format.block import Block
+from fsserver.format.directory import DirectoryNode
 from fsserver.format.inode import Inode, InodeBlock
 from fsserver.format.slices import SLICES_PER_BLOCK
 from fsserver.format.superblock import State
@@ -49,6 +50,13 @@ class Doubts:
     """Two files want the same space, so the order of their claims matters."""
     short_names: bool = False
     """There is no room for the old names in /lost+found."""
+    crowding_snapshots: int = 0
+    """So many of the oldest have to go, to make room."""
+    mends_snapshots: bool = False
+    """Something has to be written, and so a rollback that is under way has to be finished."""
+
+    def calls_old(self, number: int) -> bool:
+        return number in self.inode_blocks or number in self.leaves or number in self.sliced_blocks
 
 
 @dataclass(slots=True)
@@ -66,6 +74,18 @@ class Directory:
     @property
     def is_complete(self) -> bool:
         return self.tree.entries == self.size
+
+
+@dataclass
+class SnapshotPlan:
+    put_back: dict[int, bytes] = field(default_factory=dict)
+    """What finishes a rollback. It is written before all else."""
+    writes: dict[int, Block | bytes] = field(default_factory=dict)
+    """New copies, new nodes of the index, and last the root."""
+    comes_first: bool = True
+    """Whether those are written before the live tree's blocks."""
+    last_bitmap: int = 0
+    """It tags the index's new top node. Until it is written, other bitmaps may lag behind."""
 
 
 class Model:
@@ -103,10 +123,30 @@ class Model:
         self.losses: list[tuple[int, str]] = []
         """In these two, `{}` in the text stands for the inode's path, which is known only later."""
         self.advice: list[str] = []
+        self.notes: list[str] = []
+        self.map_nodes: set[int] = set()
+        self.unscanned: set[int] = set()
+        """Blocks that the snapshots' index shows to be for snapshots alone."""
+        self.is_rolling_back = False
+        self.snapshot_plan = SnapshotPlan()
         self._with_room = self._blocks_with_room()
 
     def calls_free(self, first: int, count: int = 1) -> bool:
         return not self.was_interrupted and self.stored.calls_free(first, count)
+
+    def is_for_snapshots(self, number: int) -> bool:
+        if number in self.unscanned:
+            return True
+        is_believed = self.was_interrupted or self.stored.is_sound_at(number)
+        return (
+            number < self.superblock.blocks
+            and is_believed
+            and self.stored.tags_for_snapshots(number)
+        )
+
+    def scan(self, group: int, kind: type[InodeBlock | DirectoryNode]) -> list[int]:
+        """A block that is kept for a snapshot is whole, but what it holds has been deleted."""
+        return [n for n in self.reader.scan(group, kind) if not self.is_for_snapshots(n)]
 
     def is_system(self, number: int) -> bool:
         return number in (self.superblock.root_inode, self.superblock.passwords_inode)

@@ -7,6 +7,7 @@ limits in the leaves that it struck. The files have their pick of the blocks fir
 from collections import Counter
 from collections.abc import Iterator
 
+from fsserver.format.directory import TreeNode
 from fsserver.format.errors import Damaged
 from fsserver.format.groups import ROOT_ZONES, TAG_QUOTA, GroupTable
 from fsserver.format.quotas import (
@@ -151,7 +152,7 @@ class QuotaCheck:
         counted = self._entries.get(COUNTED_KEY)
         if counted is None:
             self._problems.append("their tree does not say what it counts")
-        elif counted != NONE_COUNTED:
+        elif counted != NONE_COUNTED and not self._model.is_rolling_back:  # That counts again.
             right = self._count(counted)
             stored = {key for key in self._entries if key.startswith(USE_KEYS)}
             for key in sorted(stored | right.keys()):
@@ -176,13 +177,12 @@ class QuotaCheck:
         height = 0
         while len(level) > 1:
             level = [
-                (first, self._place(QuotaNode.of(height, node.names, node.values)))
-                for first, node in pack_nodes(height, level)
+                (first, self._place(node)) for first, node in pack_nodes(height, level, QuotaNode)
             ]
             height += 1
         self._root = level[0][1]
 
-    def _place(self, node: QuotaNode) -> int:
+    def _place(self, node: TreeNode) -> int:
         number = self._model.space.allocate()
         self._model.writes[number] = node
         self._blocks.add(number)

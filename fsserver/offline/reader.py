@@ -14,6 +14,7 @@ from fsserver.format.errors import Damaged
 from fsserver.format.filemap import MapNode
 from fsserver.format.inode import InodeBlock
 from fsserver.format.slices import SLICE_BYTES, SlicedBlock
+from fsserver.format.snapshots import COPIED_KINDS
 from fsserver.format.superblock import Superblock
 from protocol.errors import error_message
 from protocol.units import SECTOR_BYTES
@@ -41,13 +42,19 @@ class Reader:
         self.unreadable: dict[int, str] = {}
         """The blocks in which it has met a bad sector, each with the error."""
         self._read_sectors = read_sectors
-        self.replaced = replaced
+        self.replaced: dict[int, bytes] = {}
         self._logged_in: dict[int, list[int]] = {}
-        for number in replaced:
-            self._logged_in.setdefault(number // superblock.group_blocks, []).append(number)
         self._skip_holes: SkipHoles = skip_holes or (lambda sectors: [sectors])
         self._decoded: OrderedDict[int, Block] = OrderedDict()
         self._scanned: dict[int, dict[bytes, list[int]]] = {}
+        self.replace(replaced)
+
+    def replace(self, blocks: Mapping[int, bytes]) -> None:
+        self.replaced |= blocks
+        for number in blocks:
+            self._logged_in.setdefault(number // self.superblock.group_blocks, []).append(number)
+        self._decoded.clear()
+        self._scanned.clear()
 
     def read(self, number: int) -> bytes:
         return self.replaced.get(number) or self.read_many(number, 1)[0]
@@ -111,7 +118,7 @@ def _kind_of(raw: bytes) -> bytes:
     """An inode block that has lost its header still has slices that begin as an inode does."""
     if raw[:4] in (InodeBlock.KIND, DirectoryNode.KIND, SlicedBlock.KIND, MapNode.KIND):
         return raw[:4]
-    if raw == _ZEROS or b"\0\0\0" not in raw:
+    if raw == _ZEROS or raw[:4] in COPIED_KINDS or b"\0\0\0" not in raw:
         return b""
     types, links = raw[SLICE_BYTES + 1 :: SLICE_BYTES], raw[SLICE_BYTES + 12 :: SLICE_BYTES]
     for slot, (its_type, its_links) in enumerate(zip(types, links, strict=True), 1):

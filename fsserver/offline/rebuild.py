@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections import Counter, defaultdict
 
-from fsserver.format.directory import DirectoryNode
+from fsserver.format.directory import TreeNode
 from fsserver.format.inode import INTERNAL
 from fsserver.offline.model import Directory, Model
 from fsserver.offline.trees import Entry, Leaf, build_above, entries_in, pack_nodes
@@ -63,7 +63,7 @@ def _rebuild_tree(model: Model, directory: Directory, root: int) -> int:
     tree, before = directory.tree, directory.tree.leaves
     spare = tree.inner.copy()
 
-    def place(node: DirectoryNode) -> int:
+    def place(node: TreeNode) -> int:
         number = spare.pop() if spare else model.space.allocate()
         model.writes[number] = node
         return number

@@ -24,6 +24,9 @@ class Plan:
     suspects: set[int] = field(default_factory=set)
     """The inodes whose bytes are not proved to be their own."""
 
+    put_back: dict[int, bytes] = field(default_factory=dict)
+    """What finishes a rollback. It goes before `blocks`, if there are any."""
+
     def why_it_does_not_fit(self) -> str:
         return (
             f"the volume is too full to repair, by {self.shortfall} blocks. Copy the files out with"
@@ -61,6 +64,7 @@ def describe(model: Model, report: Report) -> None:
         if is_suspect and number not in damaged:
             report.losses.append(f"the name, mode and owner of {old}")
     report.advice += model.advice
+    report.notes += model.notes
     if model.closed:
         shown = [model.path(number, new=True) for number in model.closed[:_IN_SUMMARY]]
         more = f" and {len(model.closed) - len(shown)} more" if model.closed[_IN_SUMMARY:] else ""

@@ -6,6 +6,8 @@ At the end it is set beside the disk's bitmaps and tables, and replaces those th
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 
+from bitarray import bitarray
+
 from fsserver.format.block import Block
 from fsserver.format.errors import Damaged
 from fsserver.format.groups import (
@@ -13,7 +15,9 @@ from fsserver.format.groups import (
     GROUP_HAS_BITMAP,
     GROUP_INODE_ROOM,
     GROUP_ORPHANS,
+    ROOT_ZONES,
     TAG_INODES,
+    TAG_KEPT,
     TAG_ORPHAN,
     TAG_ROOM,
     TAG_SLICED,
@@ -33,6 +37,9 @@ class Space:
         """By zone, the figures that its table should have."""
         self.last_resort: set[int] = set()
         """Blocks that something on the disk may still point at, until the repair is over."""
+        self.pinned: dict[int, bitarray] = {}
+        """By group, blocks that are never allocated, claimed or not: snapshots need them."""
+        self.snapshot_root = 0
         self.shortfall = 0
         """How many more blocks have been allocated than the volume has."""
 
@@ -40,7 +47,7 @@ class Space:
         group, start = divmod(first, self._superblock.group_blocks)
         if first + count > self._superblock.blocks_of(group).stop:
             raise Damaged(first, "something points at it, outside the space for files")
-        used = self._bitmap(group).used
+        used = self.bitmap(group).used
         if used[start : start + count].any():
             raise Damaged(first, "it is used twice")
         used[start : start + count] = 1
@@ -48,6 +55,33 @@ class Space:
     def release(self, first: int, count: int = 1) -> None:
         group, start = divmod(first, self._superblock.group_blocks)
         self._bitmaps[group].used[start : start + count] = 0
+
+    def claim_outside(self, number: int, tag: int) -> None:
+        """For something that is no part of the file tree."""
+        self.claim(number)
+        self.tag(number, tag)
+
+    def release_outside(self, number: int) -> None:
+        self.release(number)
+        self.tag(number, 0)
+
+    def keep(self, blocks: dict[int, bitarray]) -> None:
+        """Claim for snapshots those of these blocks, given by group, that nothing else has."""
+        for group, wanted in blocks.items():
+            bitmap = self.bitmap(group)
+            for at in (wanted & ~bitmap.used).search(1):
+                bitmap.tags[at] = TAG_KEPT
+            bitmap.used |= wanted
+
+    def pin(self, number: int) -> None:
+        group, at = divmod(number, self._superblock.group_blocks)
+        if group not in self.pinned:
+            self.pinned[group] = self._superblock.empty_bitmap(group).used
+        self.pinned[group][at] = 1
+
+    def bitmaps(self) -> dict[int, Bitmap]:
+        """By group, as the claims have made them so far."""
+        return self._bitmaps
 
     def is_claimed(self, number: int) -> bool:
         group, index = divmod(number, self._superblock.group_blocks)
@@ -63,7 +97,7 @@ class Space:
         number = next(self._free, 0)
         while not number and self.last_resort:
             spare = self.last_resort.pop()
-            number = 0 if self.is_claimed(spare) else spare
+            number = spare if self._is_free(spare) else 0
         if number:
             self.claim(number)
             return number
@@ -80,7 +114,7 @@ class Space:
 
     def unclaimed(self, group: int, stored: Bitmap) -> Iterator[int]:
         """The blocks that `stored` calls used, and nothing has claimed."""
-        for index in (stored.used & ~self._bitmap(group).used).search(1):
+        for index in (stored.used & ~self.bitmap(group).used).search(1):
             yield group * self._superblock.group_blocks + index
 
     def used_blocks(self) -> int:
@@ -92,7 +126,7 @@ class Space:
         """Returns the bitmaps and tables to write. A new table asks for its zone's generation."""
         superblock, mended = self._superblock, dict[int, Block]()
         for group in sorted(self._bitmaps.keys() | stored.bitmaps.keys() | stored.lost):
-            right, found = self._bitmap(group), stored.bitmaps.get(group)
+            right, found = self.bitmap(group), stored.bitmaps.get(group)
             if right == found:
                 continue
             if group not in stored.lost:
@@ -104,22 +138,26 @@ class Space:
             mended[superblock.bitmap_block(group)] = right
         for zone, table in enumerate(stored.tables):
             due = self._table(zone)
-            if table and (wrong := _wrong_fields(table, due)):
+            if table and (wrong := _wrong_fields(table, due, zone)):
                 problems.append(f"the group table of zone {zone} has wrong {', '.join(wrong)}")
             if not table or wrong:
                 due.next_generation = generation_of(zone)
                 mended[superblock.table_block(zone)] = due
         return mended
 
-    def _bitmap(self, group: int) -> Bitmap:
+    def bitmap(self, group: int) -> Bitmap:
         if group not in self._bitmaps:
             self._bitmaps[group] = self._superblock.empty_bitmap(group)
         return self._bitmaps[group]
 
+    def _is_free(self, number: int) -> bool:
+        group, at = divmod(number, self._superblock.group_blocks)
+        return not self.is_claimed(number) and not (group in self.pinned and self.pinned[group][at])
+
     def _free_blocks(self) -> Iterator[int]:
         for group in range(self._superblock.groups):
             for number in self._superblock.allocatable(group):
-                if not self.is_claimed(number) and number not in self.last_resort:
+                if self._is_free(number) and number not in self.last_resort:
                     yield number
 
     def _free_in(self, group: int) -> int:
@@ -130,6 +168,7 @@ class Space:
     def _table(self, zone: int) -> GroupTable:
         groups = self._superblock.groups_of(zone)
         table = GroupTable.empty([self._free_in(group) for group in groups], 0)
+        table.snapshot_root = self.snapshot_root if zone < ROOT_ZONES else 0
         for name in COUNTS:
             setattr(table, name, self.counts[zone][name] % (1 << 64))
         for index, group in enumerate(groups):
@@ -154,11 +193,13 @@ def _difference(stored: Bitmap, right: Bitmap) -> str:
     )
 
 
-def _wrong_fields(stored: GroupTable, right: GroupTable) -> list[str]:
+def _wrong_fields(stored: GroupTable, right: GroupTable, zone: int) -> list[str]:
     exact = ("free_blocks", *COUNTS)
     wrong = [name for name in exact if getattr(stored, name) != getattr(right, name)]
     if any(has < due for has, due in zip(stored.slice_room, right.slice_room, strict=True)):
         wrong.append("slice_room")
     if any(due & ~has for has, due in zip(stored.flags, right.flags, strict=True)):
         wrong.append("flags")
+    if stored.snapshot_root != right.snapshot_root and (stored.snapshot_root or not zone):
+        wrong.append("snapshot_root")  # The table of a zone that growth has added may say 0.
     return wrong

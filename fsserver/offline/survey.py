@@ -15,6 +15,9 @@ from fsserver.offline.model import MAY_BE_OLD, Doubts, Model, Progress
 from fsserver.offline.passwords import mend_passwords
 from fsserver.offline.quotas import QuotaCheck
 from fsserver.offline.reader import Reader
+from fsserver.offline.snapshots.index import read_index
+from fsserver.offline.snapshots.keeping import Keeping
+from fsserver.offline.snapshots.rollback import finish_rollback
 from fsserver.offline.walk import Walk
 
 
@@ -23,18 +26,23 @@ def survey(
 ) -> Model:
     """`old_inodes` are inode blocks that are in doubt from the start."""
     doubts = Doubts(inode_blocks=dict.fromkeys(old_inodes, MAY_BE_OLD))
-    while True:
+    model = Model(reader, doubts, progress)
+    index, rollback = read_index(reader, model.stored), None
+    if index.is_rolling_back:
+        rollback = finish_rollback(reader, model.stored, index)
         model = Model(reader, doubts, progress)
-        if _one_pass(model, read_data):
-            return model
+    while not _one_pass(model, Keeping(model, index, rollback), read_data):
+        model = Model(reader, doubts, progress)
+    return model
 
 
-def _one_pass(model: Model, read_data: bool) -> bool:
+def _one_pass(model: Model, snapshots: Keeping, read_data: bool) -> bool:
     """Returns False as soon as there are new doubts."""
     doubts, inodes = model.doubts, model.inodes
     before = deepcopy(doubts)
 
     # 1. Find the inodes, and the names that lead to them.
+    snapshots.fence_off()
     walk = Walk(model)
     adoption = Adoption(model, walk)
     walk.find_inode_blocks()
@@ -64,6 +72,7 @@ def _one_pass(model: Model, read_data: bool) -> bool:
     if doubts != before:
         return False
 
+    snapshots.pin()
     quotas = QuotaCheck(model)
 
     # 4. Decide on every name.
@@ -80,7 +89,9 @@ def _one_pass(model: Model, read_data: bool) -> bool:
     rebuild.rebuild_directories(model)
     rebuild.rebuild_inode_blocks(model)
     quotas.settle()
+    snapshots.settle(read_data=read_data)
     rebuild.rebuild_bookkeeping(model)
     quotas.point_tables()
+    snapshots.reconsider()
     doubts.short_names |= bool(model.space.shortfall)
     return doubts == before

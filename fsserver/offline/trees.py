@@ -8,7 +8,13 @@ from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple
 
-from fsserver.format.directory import ENTRY_OVERHEAD, NODE_ROOM, DirectoryNode, entry_inode
+from fsserver.format.directory import (
+    ENTRY_OVERHEAD,
+    NODE_ROOM,
+    DirectoryNode,
+    TreeNode,
+    entry_inode,
+)
 from fsserver.format.errors import Damaged
 from fsserver.offline.reader import Reader
 
@@ -40,13 +46,18 @@ class Tree:
         return self.inner + [leaf.block for leaf in self.leaves]
 
 
-def read_tree(reader: Reader, root: int, objection: Callable[[int], str | None]) -> Tree:
+def read_tree(
+    reader: Reader,
+    root: int,
+    objection: Callable[[int], str | None],
+    kind: type[TreeNode] = DirectoryNode,
+) -> Tree:
     """`objection` says why a whole node cannot be part of it, if there is a reason."""
     tree, seen = Tree(), set()
 
     def descend(number: int, height: int | None, low: bytes, high: bytes | None) -> None:
         try:
-            node = reader.decode(number, DirectoryNode)
+            node = reader.decode(number, kind)
             first = node.names[1:2] if node.height else node.names
             in_range = (not first or first[0] >= low) and (high is None or node.names[-1] < high)
             if height not in (None, node.height) or not in_range or number in seen:
@@ -69,8 +80,8 @@ def read_tree(reader: Reader, root: int, objection: Callable[[int], str | None])
     return tree
 
 
-def entries_in(reader: Reader, leaf: int) -> list[Entry]:
-    node = reader.decode(leaf, DirectoryNode)
+def entries_in(reader: Reader, leaf: int, kind: type[TreeNode] = DirectoryNode) -> list[Entry]:
+    node = reader.decode(leaf, kind)
     return list(zip(node.names, node.values, strict=True))
 
 
@@ -87,25 +98,29 @@ def overlap(leaves: Iterable[Leaf]) -> bool:
     return any(left.last >= right.first for left, right in pairwise(sorted(leaves)))
 
 
-def pack_nodes(height: int, entries: list[Entry]) -> list[tuple[bytes, DirectoryNode]]:
+def pack_nodes(
+    height: int, entries: list[Entry], kind: type[TreeNode] = DirectoryNode
+) -> list[tuple[bytes, TreeNode]]:
     """As few nodes as hold these entries, each with the first name that belongs to it."""
-    nodes: list[tuple[bytes, DirectoryNode]] = []
+    nodes: list[tuple[bytes, TreeNode]] = []
     for name, value in entries:
         if not nodes or nodes[-1][1].packed_bytes + len(name) + ENTRY_OVERHEAD > NODE_ROOM:
-            nodes.append((name, DirectoryNode.of(height, [b"" if height else name], [value])))
+            nodes.append((name, kind.of(height, [b"" if height else name], [value])))
         else:
             nodes[-1][1].insert(len(nodes[-1][1].names), name, value)
     return nodes
 
 
-def build_above(leaves: list[Leaf], place: Callable[[DirectoryNode], int]) -> int:
+def build_above(
+    leaves: list[Leaf], place: Callable[[TreeNode], int], kind: type[TreeNode] = DirectoryNode
+) -> int:
     """Make the nodes above these leaves, and return the root, or 0 if there are none."""
     level = [(b"", leaf.block) for leaf in leaves[:1]]
     level += [(_divider(left.last, right.first), right.block) for left, right in pairwise(leaves)]
     height = 0
     while len(level) > 1:
         height += 1
-        level = [(name, place(node)) for name, node in pack_nodes(height, level)]
+        level = [(name, place(node)) for name, node in pack_nodes(height, level, kind)]
     return level[0][1] if level else 0
 
 

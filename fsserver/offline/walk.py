@@ -49,7 +49,7 @@ class Walk:
         groups = stored.unsound | (stored.bitmaps.keys() if model.doubts.scan_everywhere else set())
         for done, group in enumerate(sorted(groups)):
             model.progress("scanning for inodes", done, len(groups))
-            for number in model.reader.scan(group, InodeBlock):
+            for number in model.scan(group, InodeBlock):
                 self._load(number, is_stray=True)
 
     def run(self) -> None:

@@ -1,0 +1,1 @@
+"""Checks the snapshots, and keeps them through a repair. The live tree always comes first."""
