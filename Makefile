@@ -27,7 +27,7 @@ test-compiled: | $(BIN)/pip
 		$(COMPILED)/bin/platterfs-server --version | grep '(compiled)' && \
 		$(COMPILED)/bin/python -m pytest $(IN_PARALLEL) $(ARGS)
 
-lint: $(VENV)/.has-test $(VENV)/.has-mount $(VENV)/.has-lint
+lint: $(VENV)/.has-test $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -48,7 +48,7 @@ fuzz: $(VENV)/.has-test $(VENV)/.has-fuzz
 scale: $(VENV)/.has-test
 	$(PYTEST) -s tests/long/test_scale.py tests/long/test_fsck_scale.py $(ARGS)
 
-conformance: $(VENV)/.has-test $(VENV)/.has-mount
+conformance: $(VENV)/.has-test
 	$(PYTEST) -s tests/long/test_mount*.py $(ARGS)
 
 ceph: $(VENV)/.has-test
@@ -65,7 +65,7 @@ floors: | $(BIN)/pip
 	$(FLOORS)/bin/python -m pip install --quiet -c $(FLOORS)/constraints.txt -e '.[test,mount]'
 	$(FLOORS)/bin/python -m pytest -q $(ARGS)
 
-bench: $(VENV)/.has-test $(VENV)/.has-mount
+bench: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks $(ARGS)
 
 bench-installs: $(VENV)/.has-test

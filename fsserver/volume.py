@@ -13,7 +13,7 @@ from fsserver.jobs import quota_count, rollback, snapshot_list
 from fsserver.jobs.orphans import begin_freeing, free_listed_orphans
 from fsserver.jobs.reclaim import begin_reclaiming
 from fsserver.operations.session import Identity, Session
-from fsserver.operations.table import naming, perform
+from fsserver.operations.table import naming, perform, perform_at
 from fsserver.storage.disk import Disk
 from fsserver.storage.growth import finish_growth
 from fsserver.storage.journal import Journal
@@ -101,6 +101,10 @@ class Volume:
     def start(self, session: Session, request: Request) -> object:
         """Begin a request of `table.OPERATIONS`. Returns its result, or a Pending."""
         return self._begin(partial(perform, session, request), request)
+
+    def start_at(self, now_ns: int, session: Session, request: Request) -> object:
+        """The same, for a change that a mount has said was made at that time."""
+        return self._begin(partial(perform_at, now_ns, session, request), request)
 
     async def execute(self, session: Session, request: Request) -> Any:
         """Run such a request to its end."""

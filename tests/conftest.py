@@ -1,4 +1,3 @@
-import importlib.util
 import os
 import shutil
 import signal
@@ -33,7 +32,7 @@ def _available(thing):
     if thing == "root":
         return os.geteuid() == 0
     if thing == "fuse":
-        return bool(importlib.util.find_spec("pyfuse3")) and os.access("/dev/fuse", os.W_OK)
+        return bool(shutil.which("fusermount3")) and os.access("/dev/fuse", os.W_OK)
     return bool(shutil.which(thing))
 
 

@@ -28,6 +28,14 @@ class Mount(Server):
         subprocess.run(["fusermount3", "-u", self.path], check=True)
         return self.process.wait(60)
 
+    @contextlib.contextmanager
+    def stopped(self):
+        self.process.send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self.process.send_signal(signal.SIGCONT)
+
     def flags(self):
         """Its options in the kernel's table, or None if it is not there."""
         for line in Path("/proc/self/mounts").read_text().splitlines():
@@ -44,6 +52,15 @@ class Mount(Server):
             text = self.log.read_text()
             self._folder.cleanup()
         assert "Traceback" not in text and "internal error" not in text, text
+
+
+def failure(call, *arguments):
+    """The errno that a call fails with, or None."""
+    try:
+        call(*arguments)
+    except OSError as error:
+        return error.errno
+    return None
 
 
 @contextlib.contextmanager

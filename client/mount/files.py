@@ -1,153 +1,201 @@
-"""Opening, reading and writing. An open sees every change that any client made before it.
+"""Open files: opening, closing and syncing. An open sees every change that was made before it.
 
-The kernel may have reached the file through names that it cached. So an open goes by the path at
-which the file was last seen. If that now leads elsewhere, or the mode or owner has changed, the
-answer is ESTALE, on which the kernel looks up every name afresh and tries once more.
+A change that is lost after its caller was answered, to a failing disk or with the server, is
+reported once on each descriptor of the file, by the next `fsync` or `close`.
 """
 
 import contextlib
+import errno
 import os
-import stat
-from typing import NamedTuple
+from typing import Final
 
-import pyfuse3
+from client.mount import kernel
+from client.mount.device import Device
+from client.mount.inodes import NEVER, Inode
+from client.mount.kernel import Call
+from client.mount.loop import Reply
+from client.mount.paths import Paths, judged
+from client.mount.remote import Remote
+from client.streams import to_stat
+from protocol import fs, locks, mounts
 
-from client.mount.inodes import Inode
-from client.mount.prefetch import Prefetcher
-from client.mount.retries import Retries
-from client.streams import send_and_forget, to_stat
-from protocol import fs
-from protocol.link import Link
-
-SMALL_FILE_BYTES = 64 << 10
+SMALL_FILE_BYTES: Final = 64 << 10
 """A file up to this size is read in the same round trip as its open."""
+READ: Final = 1
+WRITE: Final = 2
 
-_READ, _WRITE = fs.OpenFlag.READ.value, fs.OpenFlag.WRITE.value
-_NEW = (fs.OpenFlag.CREATE | fs.OpenFlag.EXCLUSIVE).value
-_ACCESS = {os.O_RDONLY: _READ, os.O_WRONLY: _WRITE}
+_DIRECT_IO: Final = 1
+_KEEP_CACHE: Final = 2
 
 
-class _Open(NamedTuple):
-    inode: Inode
-    appends: bool
+class OpenFile:
+    def __init__(self, inode: Inode, handle: int, access: int, is_direct: bool) -> None:
+        self.inode, self.handle, self.access = inode, handle, access
+        self.login = inode.login
+        """The login that `handle` belongs to."""
+        self.is_direct = is_direct
+        """Whether its reads and writes pass by the kernel's page cache."""
+        self.may_have_capabilities = is_direct
+        self.has_locked = False
+        self.is_broken = False
+        """Whether it lost writes or locks with the server. It then gives EIO until it is closed."""
+        self.failures_seen = inode.failures_reported
 
 
 class Files:
-    """The kernel's file handles are the server's."""
+    def __init__(self, remote: Remote, paths: Paths, device: Device) -> None:
+        self.open_files: dict[int, OpenFile] = {}
+        """By the kernel's handle."""
+        self._remote, self._paths, self._device = remote, paths, device
+        self._last_number = 0
 
-    def __init__(self, link: Link, prefetcher: Prefetcher) -> None:
-        self._link, self._change = link, prefetcher.change
-        self._open: dict[int, _Open] = {}
-        self.retries = Retries(link)
+    def get(self, number: int) -> OpenFile:
+        """For a call that needs a working handle, which `dispatch` has seen to."""
+        return self.open_files[number]
 
-    def open_inodes(self) -> set[int]:
-        return {opened.inode.number for opened in self._open.values()}
+    async def open_again(self, file: OpenFile) -> None:
+        """Get a handle for a file whose own ended with an earlier login."""
+        if file.is_broken:
+            raise OSError(errno.EIO, "an open file lost its unsynced writes or its locks")
+        remote, inode = self._remote, file.inode
+        if inode.login != remote.inodes.login:
+            await remote.find_again(inode)
+        login, handle = inode.login, (await remote.link.call(fs.Open(b"", inode.node, file.access)))
+        if file.login == login:  # Another call has done it meanwhile.
+            remote.link.send(fs.Close(handle[0]))
+        else:
+            file.handle, file.login = handle[0], login
 
-    def creation(
-        self, parent: Inode, name: bytes, mode: int, flags: int, owner: fs.Owner
-    ) -> fs.Open:
-        """Always exclusive: the kernel has not judged the caller's right to a file that exists."""
-        return fs.Open(name, parent.stat.node, _access(flags) | _NEW, stat.S_IMODE(mode), owner)
-
-    def adopt(self, handle: int, inode: Inode, flags: int, *, keep_cache: bool) -> pyfuse3.FileInfo:
-        self._open[handle] = _Open(inode, bool(flags & os.O_APPEND))
+    def adopt(self, inode: Inode, handle: int, flags: int, keep_cache: bool = False) -> bytes:
+        """The kernel splits a cached write at page boundaries, which would tear an append. So a
+        file that appends passes the cache by, and so does one that nobody could read it for."""
+        access = access_for(flags)
+        is_direct = bool(flags & os.O_APPEND) and access != READ
+        if self._device.features & kernel.DIRECT_IO_ALLOW_MMAP:
+            is_direct = is_direct or (access == WRITE and not inode.opens)
+        else:
+            is_direct = is_direct and access == WRITE
+        self._last_number += 1
+        self.open_files[self._last_number] = OpenFile(inode, handle, access, is_direct)
         inode.opens += 1
-        return pyfuse3.FileInfo(fh=handle, keep_cache=keep_cache)
+        how = (_DIRECT_IO if is_direct else 0) | (_KEEP_CACHE if keep_cache else 0)
+        return kernel.OPEN_OUT.pack(self._last_number, how)
 
-    async def open(self, inode: Inode, flags: int, ctx: pyfuse3.RequestContext) -> pyfuse3.FileInfo:
-        access, node, judged = _access(flags), inode.stat.node, _judged(inode.stat)
-        opening = self._link.send(fs.Open(*inode.last_seen(), access))
-        data = None
-        if access == _READ and _worth_fetching(inode):
+    async def open(self, call: Call, inode: Inode) -> bytes:
+        remote, flags = self._remote, call.fields[0]
+        access, asked_at, told = access_for(flags), remote.inodes.clock, inode.told
+        if self._may_open_behind(inode, access):
+            self._last_number += 1
+            handle, found = mounts.FIRST_OWN_HANDLE + self._last_number, inode.stat
+            remote.delegation.handles -= 1
+            request = mounts.Reopen(inode.node, access, handle)
+            sent = remote.send_behind(request, remote.now_ns(), inode, None)
+            reading = self._read_ahead(inode, access)
+            if sent is not None:
+                await remote.confirm(sent)
+        else:
+            handle, found, reading = await self._ask_to_open(call.pid, inode, access)
+        self._paths.end(call.pid)
+        contents = b""
+        if reading is not None:
             with contextlib.suppress(OSError):  # The kernel's own read will meet it again.
-                data = await self._link.send(fs.Read(b"", node, 0, SMALL_FILE_BYTES, True))
-        try:
-            handle, fields, *_ = await opening
-        except OSError:
-            handle = None
-        if handle is None or _judged(to_stat(fields)) != judged:
-            if handle is not None:
-                send_and_forget(self._link, fs.Close(handle))
-            self._outdated(inode, ctx.pid)
-            data = None
-            handle, fields, *_ = await self._link.send(fs.Open(b"", node, access))
-        self.retries.end(ctx.pid)
-        known = to_stat(fields)
-        try:
-            if flags & os.O_TRUNC:
-                await self._empty(inode, known, ctx.uid)
-                return self.adopt(handle, inode, flags, keep_cache=False)
-            return self.adopt(handle, inode, flags, keep_cache=_revalidate(inode, known, data))
-        except OSError:
-            send_and_forget(self._link, fs.Close(handle))
-            raise
+                contents = await reading
+        keep_cache = remote.is_true(inode.pages_at) or inode.pages_ctime_ns == found.ctime_ns
+        inode.pages_ctime_ns, inode.pages_at = found.ctime_ns, asked_at
+        if found.ctime_ns != told.ctime_ns:
+            if not keep_cache:
+                self._device.forget_attributes(inode.node_id)
+        elif 0 < len(contents) == found.size and not inode.opens and inode.changed_at <= asked_at:
+            self._device.store(inode.node_id, contents)
+            keep_cache = True
+        return self.adopt(inode, handle, flags, keep_cache)
 
-    async def check_directory(self, inode: Inode, pid: int) -> None:
-        """What an open does for a file. A listing needs no handle on the server."""
-        if inode.parent:
-            found, judged = None, _judged(inode.stat)
-            with contextlib.suppress(OSError):
-                found = _judged(to_stat(await self._link.send(fs.Lookup(*inode.last_seen()))))
-            if found != judged:
-                self._outdated(inode, pid)
-        elif inode.number == pyfuse3.ROOT_INODE:
-            inode.stat = to_stat(await self._link.send(inode.lookup()))
-        self.retries.end(pid)
+    async def flush(self, call: Call, inode: Inode) -> bytes:
+        """At each close. It ends the caller's locks on the file's bytes, as POSIX demands."""
+        file, owner = self.open_files[call.fields[0]], call.fields[1] & locks.LAST_BYTE
+        owners = inode.lock_owners
+        if file.has_locked or (owners is not None and owner in owners):
+            if owners is not None:
+                owners.discard(owner)
+            if file.login != self._remote.inodes.login and not file.is_broken:
+                await self.open_again(file)
+            if not file.is_broken:
+                unlock = locks.Lock(file.handle, owner, locks.UNLOCKED, closing=file.has_locked)
+                await self._remote.link.call(unlock)
+        if file.access & WRITE:
+            _report_failure(file)
+        return b""
 
-    async def write(self, handle: int, offset: int, data: bytes) -> None:
-        inode, appends = self._open[handle]
-        end = offset + len(data)
-        # Only the server knows where the file ends. A write below the kernel's idea of the end is
-        # no append: it comes from a mapping, or after fcntl has cleared the flag.
-        appends = appends and offset >= inode.least_size
-        size = await self._change(fs.Write(b"", handle, None if appends else offset, data))
-        inode.least_size = max(inode.least_size, end)
-        if appends and size != end:
-            pyfuse3.invalidate_inode(inode.number, attr_only=True)
+    async def fsync(self, call: Call, inode: Inode) -> bytes:
+        await self._remote.sync()
+        _report_failure(self.get(call.fields[0]))
+        return b""
 
-    def release(self, handle: int) -> None:
-        self._open.pop(handle).inode.opens -= 1
-        send_and_forget(self._link, fs.Close(handle))
+    async def release(self, call: Call, inode: Inode) -> bytes:
+        file = self.open_files.pop(call.fields[0])
+        inode.opens -= 1
+        if file.login == self._remote.inodes.login:
+            self._remote.close(file.handle)
+        return b""
 
-    def _outdated(self, inode: Inode, pid: int) -> None:
-        """Refuse once. A caller that comes back reached the file by no name that we know."""
-        self.retries.refuse_once(pid, inode)
-        if inode.parent:
-            inode.parent.parent = None  # An ancestor may have moved, under a working directory.
+    def note_lost_server(self) -> None:
+        for file in self.open_files.values():
+            is_unsynced = file.inode.changed_at > self._remote.synced_at
+            if file.has_locked or (is_unsynced and file.access & WRITE):
+                file.is_broken = True
 
-    async def _empty(self, inode: Inode, known: fs.Stat, local_uid: int) -> None:
-        # The kernel leaves this to us, and the server does not do it for the superuser.
-        privileges = stat.S_ISUID | (stat.S_ISGID if known.mode & stat.S_IXGRP else 0)
-        emptied = to_stat(await self._change(fs.Setattr(b"", known.node, size=0)))
-        inode.least_size = 0
-        if local_uid and emptied.mode & privileges:
-            mode = stat.S_IMODE(emptied.mode) & ~privileges
-            await self._change(fs.Setattr(b"", known.node, mode=mode))
-        if known.mode & privileges:
-            pyfuse3.invalidate_inode(inode.number, attr_only=True)
+    def _may_open_behind(self, inode: Inode, access: int) -> bool:
+        remote = self._remote
+        return (
+            remote.may(inode, (0o400 if access & READ else 0) | (0o200 if access & WRITE else 0))
+            and self._paths.is_sure(inode)
+            and judged(inode.stat) == judged(inode.told)
+            and inode.stat.links > 0
+            and remote.delegation.handles > 0
+        )
+
+    async def _ask_to_open(
+        self, pid: int, inode: Inode, access: int
+    ) -> tuple[int, fs.Stat, Reply | None]:
+        """By the path at which the file was last seen, which checks that path too."""
+        remote, allowed = self._remote, judged(inode.told)
+        asked_at, (path, at) = remote.inodes.clock, self._paths.way_to(inode)
+        remote.delegation.handles -= 1
+        opening = remote.link.call(fs.Open(path, at, access))
+        reading = self._read_ahead(inode, access)
+        found = None
+        with contextlib.suppress(OSError):
+            opened = await opening
+            found = to_stat(opened[1])
+            if found.node != inode.node or judged(found) != allowed:
+                remote.close(opened[0])
+                found = None
+        if reading is not None and reading.done:  # It passed the open, and may be the older.
+            reading = None
+        if found is None:
+            self._paths.refuse_once(pid, inode)
+            opened = await remote.ask(fs.Open(b"", inode.node, access), inode)
+            found, reading = to_stat(opened[1]), None
+        else:
+            inode.path_at = NEVER if inode.in_snapshot else asked_at
+        remote.inodes.learn(inode, found, asked_at)
+        return opened[0], found, reading
+
+    def _read_ahead(self, inode: Inode, access: int) -> Reply | None:
+        known = inode.stat
+        is_small = access == READ and 0 < known.size <= SMALL_FILE_BYTES and not inode.opens
+        if is_small and inode.pages_ctime_ns != known.ctime_ns == inode.told.ctime_ns:
+            return self._remote.link.call(fs.Read(b"", inode.node, 0, SMALL_FILE_BYTES, True))
+        return None
 
 
-def _access(flags: int) -> int:
-    return _ACCESS.get(flags & os.O_ACCMODE, _READ | _WRITE)
+def access_for(flags: int) -> int:
+    mode = flags & 3
+    return READ if mode == os.O_RDONLY else WRITE if mode == os.O_WRONLY else READ | WRITE
 
 
-def _judged(known: fs.Stat) -> tuple[bytes, int, int, int]:
-    """What the kernel went by when it allowed an open."""
-    return known.node, known.mode, known.uid, known.gid
-
-
-def _worth_fetching(inode: Inode) -> bool:
-    known = inode.stat
-    return 0 < known.size <= SMALL_FILE_BYTES and inode.cached != known.ctime_ns and not inode.opens
-
-
-def _revalidate(inode: Inode, known: fs.Stat, data: bytes | None) -> bool:
-    """Bring the kernel up to date with a file being opened. Returns whether its pages are good."""
-    cached, inode.cached = inode.cached, known.ctime_ns
-    if known != inode.stat:
-        pyfuse3.invalidate_inode(inode.number, attr_only=True)
-    elif data and len(data) == known.size and not inode.opens:
-        # With no other open, no page is locked by a read that waits for this very thread.
-        pyfuse3.notify_store(inode.number, 0, data)
-        return True
-    return cached == known.ctime_ns
+def _report_failure(file: OpenFile) -> None:
+    inode = file.inode
+    if file.failures_seen < inode.failures:
+        file.failures_seen = inode.failures_reported = inode.failures
+        raise OSError(inode.failure, "an earlier change to the file was lost")

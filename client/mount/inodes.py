@@ -1,156 +1,210 @@
-"""The files that the kernel knows, and their attributes as it sees them.
+"""The files that the mount knows, and since when it has known each thing about them.
 
-The kernel's number for a file holds the inode's generation too. So it is the same on every mount,
-and a number that the kernel still holds never comes to mean a later file.
+Time here is a counter, `Inodes.clock`, which moves on at each change that the mount makes. A fact
+is stamped with the clock at which the server was *asked* for it. While the mount holds the
+delegation, a fact is still true if its stamp is at least `Inodes.since`.
 """
 
 import errno
-import os
 import stat
-from collections.abc import Iterable
+from typing import Final
 
-from pyfuse3 import ROOT_INODE, EntryAttributes
+from client.mount.kernel import ROOT_ID
+from protocol import fs, snapshots
 
-from protocol import fs
+NEVER: Final = -1
+MAX_UNUSED: Final = 100_000
+"""How many files are remembered beyond those that the kernel holds."""
 
-CACHE_S = 0.9
-"""How long the kernel may trust a name or an attribute. That a name is free is never cached."""
-TRANSFER_BYTES = 1 << 20
-
-_GENERATION_SHIFT = 40
-_NUMBER_MASK = (1 << 63) - 1
-_UNREADABLE = 1 << 63
-_STAT_BLOCK_BYTES = 512
+_GENERATION_SHIFT: Final = 40
+_SNAPSHOT_LIST: Final = 1
+_TOP_BIT: Final = 1 << 63
 
 
 class Inode:
-    __slots__ = (
-        "cached",
-        "least_size",
-        "lookups",
-        "name",
-        "number",
-        "opens",
-        "parent",
-        "plain_until",
-        "stat",
-    )
-
-    def __init__(self, number: int, known: fs.Stat) -> None:
+    def __init__(self, node_id: int, number: int, known: fs.Stat, login: int) -> None:
+        self.node_id = node_id
+        """The kernel's name for it. It is never used for another file."""
         self.number = number
+        """Its st_ino."""
+        self.kind = stat.S_IFMT(known.mode)
+        self.in_snapshot = _is_in_snapshot(known)
+        self.node = known.node
+        self.login = login
+        """The login that `node` was given to. NEVER if the file belongs to an abandoned state."""
+        self.lookups = 0
+        """The kernel's references."""
+        self.opens = 0
+
         self.stat = known
+        self.stat_at = NEVER
+        self.is_rough = False
+        """Whether a write has left the used space in `stat` a guess."""
+        self.told = known
         """What the kernel was last told."""
-        self.lookups = self.opens = 0
+        self.fetched_until_s = 0.0
+        """If `stat` was fetched ahead of the kernel's asking, until when the kernel may keep it."""
+        self.changed_at = NEVER
+        self.last_behind = 0
+        """The id of the last request that was sent behind for it."""
+
         self.parent: Inode | None = None
         self.name = b""
         """With `parent`, where it was last seen."""
-        self.cached: int | None = None
-        """The ctime of the contents in the kernel's page cache."""
-        self.least_size = known.size
-        """The kernel takes the file to be at least this long."""
-        self.plain_until = 0.0
-        """Until this monotonic time it is known to have no file capabilities."""
+        self.path_at = NEVER
+        """When the whole path to it was seen to lead here."""
+        self.new_name: tuple[Inode, bytes, int] | None = None
+        """The last name that the mount itself added for it: the directory, the name, and when."""
 
-    def lookup(self) -> fs.Lookup:
-        """The root goes by its path, which is all that survives a format."""
-        return fs.Lookup(b"/") if self.number == ROOT_INODE else fs.Lookup(b"", self.stat.node)
+        self.pages_ctime_ns = 0
+        self.pages_at = NEVER
+        """The version of the file that the kernel's pages are of, and when that was checked."""
+        self.plain_at = NEVER
+        """When it was seen to have no file capabilities."""
+        self.failures = self.failures_reported = self.failure = 0
+        """How many changes were lost after their callers had been answered, and the last errno."""
+        self.lock_owners: set[int] | None = None
+        """Those who may hold a lock on some of its bytes."""
 
-    def last_seen(self) -> tuple[bytes, bytes]:
-        """A path to it, and the node at which that starts: the root, if the way there is known."""
+        # Of a directory.
+        self.children: dict[bytes, Inode] = {}
+        self.listed_to: bytes | None = b""
+        self.listed_at = NEVER
+        """Then `children` had every name up to `listed_to`, or with None every name."""
+        self.misses = 0
+        self.free_name, self.free_name_at = b"", NEVER
+        """The last name that a lookup found to be free, which a creation is likely to take."""
+
+    def path(self) -> tuple[bytes, "Inode"]:
+        """A path to it, and where that starts: at the root, if the way there is known."""
         names, length, top = [], 0, self
-        while top.parent and (length := length + len(top.name) + 1) < fs.MAX_PATH_BYTES:
+        while top.parent is not None:
+            length += len(top.name) + 1
+            if length >= fs.MAX_PATH_BYTES - 1:
+                break
             names.append(top.name)
             top = top.parent
-        return b"/".join(names[::-1]), top.stat.node
+        return b"/".join(names[::-1]), top
+
+    def is_same_file(self, found: fs.Stat) -> bool:
+        """After a crash, a lost file's number and generation can be given out again."""
+        known = self.stat
+        return found[:2] == known[:2] and found.birthtime_ns == known.birthtime_ns
 
 
 class Inodes:
-    def __init__(self, root: fs.Stat, uid: int) -> None:
-        self._known = {ROOT_INODE: Inode(ROOT_INODE, root)}
-        self._uids = {uid: os.getuid(), os.getuid(): uid}
-        self._gids = {uid: os.getgid(), os.getgid(): uid}
+    def __init__(self, root: fs.Stat) -> None:
+        self.clock = self.since = self.login = 0
+        self.root = Inode(ROOT_ID, ROOT_ID, root, self.login)
+        self.by_id = {ROOT_ID: self.root}
+        self._by_number: dict[int, Inode] = {}
+        self._last_id = ROOT_ID
+        self._sweep_at_size = MAX_UNUSED
 
-    def __getitem__(self, number: int) -> Inode:
-        try:
-            return self._known[number]
-        except KeyError:
-            raise OSError(errno.ESTALE, "the file was listed, but cannot be read") from None
-
-    def swap_uid(self, uid: int) -> int:
-        """From the volume's id to the host's, or back."""
-        return self._uids.get(uid, uid)
-
-    def swap_gid(self, gid: int) -> int:
-        return self._gids.get(gid, gid)
-
-    def enter(self, parent: Inode, name: bytes, known: fs.Stat) -> Inode:
-        """Count one reference that the kernel is given."""
-        number = number_of(known)
-        inode = self._known.get(number)
+    def get(self, node_id: int) -> Inode:
+        inode = self.by_id.get(node_id)
         if inode is None:
-            inode = self._known[number] = Inode(number, known)
-        else:
-            self.update(inode, known)
-        inode.lookups += 1
-        inode.parent, inode.name = parent, name
+            raise stale()
         return inode
 
-    def update(self, inode: Inode, known: fs.Stat) -> None:
-        inode.stat = known
-        # The kernel ignores a size that reaches it during a write.
-        inode.least_size = min(inode.least_size, known.size) if inode.opens else known.size
+    def doubt_everything(self) -> None:
+        self.clock += 1
+        self.since = self.clock
 
-    def moved(self, parent: Inode, name: bytes, known: fs.Stat) -> None:
-        if inode := self._known.get(number_of(known)):
-            inode.parent, inode.name = parent, name
+    def note_change(self, inode: Inode) -> None:
+        self.clock += 1
+        inode.changed_at, inode.fetched_until_s = self.clock, 0.0
 
-    def forget(self, references: Iterable[tuple[int, int]]) -> None:
-        for number, count in references:
-            if number != ROOT_INODE and (inode := self._known.get(number)):
-                inode.lookups -= count
-                if inode.lookups <= 0:
-                    del self._known[number]
+    def find(self, found: fs.Stat) -> Inode:
+        """The one Inode for this file, which is made if need be."""
+        number = number_of(found)
+        inode = self._by_number.get(number)
+        if inode is not None and inode.login != self.login and inode.is_same_file(found):
+            inode.node, inode.login = found.node, self.login
+        if inode is None or inode.node != found.node:
+            self._last_id += 1
+            inode = Inode(self._last_id, number, found, self.login)
+            self.by_id[self._last_id] = self._by_number[number] = inode
+        return inode
 
-    def attributes(self, number: int, known: fs.Stat, cache_s: float = CACHE_S) -> EntryAttributes:
-        entry = EntryAttributes()
-        entry.st_ino = number
-        entry.entry_timeout = entry.attr_timeout = cache_s
-        (
-            _,
-            entry.generation,
-            entry.st_mode,
-            entry.st_nlink,
-            uid,
-            gid,
-            entry.st_size,
-            used_bytes,
-            entry.st_rdev,
-            entry.st_atime_ns,
-            entry.st_mtime_ns,
-            entry.st_ctime_ns,
-            _,
-            _,
-        ) = known
-        entry.st_uid = self._uids.get(uid, uid)
-        entry.st_gid = self._gids.get(gid, gid)
-        entry.st_blocks = -(-used_bytes // _STAT_BLOCK_BYTES)
-        if stat.S_ISREG(known.mode):
-            entry.st_blksize = TRANSFER_BYTES  # Programs size their buffers by it.
-        return entry
+    def learn(self, inode: Inode, found: fs.Stat, asked_at: int) -> bool:
+        """Keep attributes, unless the mount has changed the file since it asked for them."""
+        if inode.changed_at > asked_at:
+            return False
+        inode.stat, inode.is_rough = found, False
+        inode.stat_at = NEVER if inode.in_snapshot else asked_at
+        return True
+
+    def place(self, directory: Inode, name: bytes, inode: Inode, seen_at: int) -> None:
+        former = directory.children.get(name)
+        if former is not None and former is not inode:
+            former.path_at = NEVER
+        directory.children[name] = inode
+        inode.parent, inode.name = directory, name
+        inode.path_at = NEVER if inode.in_snapshot else min(seen_at, directory.path_at)
+
+    def place_anew(self, directory: Inode, name: bytes, inode: Inode) -> None:
+        """The mount itself has added this name."""
+        self.place(directory, name, inode, self.clock)
+        inode.new_name = directory, name, self.clock
+
+    def displace(self, directory: Inode, name: bytes) -> None:
+        """The mount itself has removed this name, so the kernel knows of it too."""
+        inode = directory.children.pop(name, None)
+        if inode is not None and inode.parent is directory and inode.name == name:
+            inode.parent = None
+
+    def forget(self, node_id: int, count: int) -> None:
+        inode = self.by_id.get(node_id)
+        if inode is not None and inode is not self.root:
+            inode.lookups -= count
+            if inode.lookups <= 0 and (not inode.stat.links or inode.login == NEVER):
+                self._drop(inode)
+
+    @property
+    def is_crowded(self) -> bool:
+        return len(self.by_id) > self._sweep_at_size
+
+    def sweep(self) -> None:
+        """Drop the files that the kernel does not hold. No call may be under way."""
+        self.doubt_everything()
+        for inode in list(self.by_id.values()):
+            unreported = inode.failures > inode.failures_reported
+            if inode.lookups <= 0 and inode is not self.root and not unreported:
+                self._drop(inode)
+        for inode in self.by_id.values():
+            inode.children = {n: child for n, child in inode.children.items() if child.lookups > 0}
+        self._sweep_at_size = len(self.by_id) + MAX_UNUSED
+
+    def abandon(self) -> None:
+        """The volume has been replaced. Only the root goes on, and has to be found again."""
+        for inode in self.by_id.values():
+            inode.login, inode.children = NEVER, {}
+        self._by_number = {}
+
+    def _drop(self, inode: Inode) -> None:
+        del self.by_id[inode.node_id]
+        inode.stat_at = inode.path_at = NEVER
+        if self._by_number.get(inode.number) is inode:
+            del self._by_number[inode.number]
 
 
 def number_of(known: fs.Stat) -> int:
-    return (known.generation << _GENERATION_SHIFT | known.inode) & _NUMBER_MASK
+    """It is the same on every mount. A file and its past in a snapshot get different ones."""
+    if _is_in_snapshot(known):
+        return number_without_generation(known.inode)
+    return (known.generation << _GENERATION_SHIFT | known.inode) & (_TOP_BIT - 1)
 
 
-def name_only(number: int, kind: int) -> EntryAttributes:
-    """For a listing: a number and a type, which the kernel must not keep."""
-    entry = EntryAttributes()
-    entry.st_ino, entry.st_mode = number, kind
-    entry.entry_timeout = entry.attr_timeout = 0
-    return entry
+def number_without_generation(inode: int) -> int:
+    """No live file has such a number."""
+    return _TOP_BIT | inode
 
 
-def unreadable(inode: int, kind: int) -> EntryAttributes:
-    """An entry that came without a Stat gets a number that no real file has."""
-    return name_only(_UNREADABLE | inode, kind)
+def _is_in_snapshot(known: fs.Stat) -> bool:
+    """/.snapshots itself counts as that."""
+    return known.inode >> snapshots.ID_SHIFT != 0 or known.inode == _SNAPSHOT_LIST
+
+
+def stale() -> OSError:
+    return OSError(errno.ESTALE, "the file is gone")

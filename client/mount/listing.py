@@ -1,55 +1,155 @@
-"""An open directory. It resumes from a name, so entries that come and go disturb no others.
+"""Open directories. A position stands for a name, so entries that come and go disturb no others.
 
-Each page is fetched when the kernel asks for it. The kernel caches the attributes that it is
-handed, and a page fetched ahead could bring back a name that has been removed since.
+A name that the mount adds while a directory is being read is left out, as POSIX allows. A program
+that renames each entry as it meets it then meets each once.
 """
 
+import errno
 import stat
+from bisect import bisect_right
+from typing import Final
 
-import pyfuse3
-
-from client.mount.inodes import Inode, Inodes, name_only, number_of, unreadable
-from client.streams import to_stat
+from client.mount import kernel
+from client.mount.inodes import Inode, number_without_generation
+from client.mount.kernel import Call
+from client.mount.lookups import Entry, Lookups
+from client.mount.paths import Paths
+from client.mount.remote import Remote
+from client.mount.shown import CACHE_NS, Shown
 from protocol import fs
-from protocol.link import Link
 
-_FIRST_PAGE_ENTRIES = 200
-_DOTS = (b".", b"..")
+_DOTS: Final = (b".", b"..")
+_RECORD_BYTES: Final = 152
+"""An entry's attributes and fixed fields. Its name follows, padded to a multiple of 8."""
 
 
 class Listing:
-    def __init__(self, link: Link, inodes: Inodes, directory: Inode) -> None:
-        self._link, self._inodes, self._directory = link, inodes, directory
-        self._after: list[bytes] = []
-        """For each offset that the kernel may come back with, the name before it."""
-        self._end: int | None = None
-        self._page_entries = _FIRST_PAGE_ENTRIES
+    def __init__(self) -> None:
+        self.after: list[bytes] = [b""] * (len(_DOTS) + 1)
+        """For each position that the kernel may come back with, the name before it."""
+        self.positions: dict[bytes, int] = {}
+        self.begun_at = 0
+        self.page: list[Entry] = []
+        self.page_names: list[bytes] = []
+        self.page_after: bytes | None = None
+        self.has_more = True
+        self.asked_at = 0
+        self.asked_s = 0.0
 
-    async def read(self, offset: int, token: pyfuse3.ReaddirToken) -> None:
-        if not offset:
-            self._after, self._end = [b""] * (len(_DOTS) + 1), None
-        if offset == self._end or not 0 <= offset < len(self._after):
-            return
-        directory = self._directory
-        request = fs.List(b"", directory.stat.node, self._after[offset], self._page_entries, True)
-        entries, more, *_ = await self._link.send(request)
-        for index, inode in list(enumerate((directory, directory.parent or directory)))[offset:]:
-            dot = name_only(inode.number, stat.S_IFDIR)
-            if not pyfuse3.readdir_reply(token, _DOTS[index], dot, index + 1):
-                return
-        for taken, (name, number, kind, fields, *_) in enumerate(entries):
-            known = fields and to_stat(fields)
-            if known:
-                entry = self._inodes.attributes(number_of(known), known)
-            else:
-                entry = unreadable(number, kind)
-            if not pyfuse3.readdir_reply(token, name, entry, len(self._after)):
-                self._page_entries = taken + 1  # About what the kernel's buffer holds.
-                return
-            self._after.append(name)
-            if known:
-                self._inodes.enter(directory, name, known)
-        if more:
-            self._page_entries = min(self._page_entries * 5 // 4 + 1, fs.MAX_PAGE_ENTRIES)
-        else:
-            self._end = len(self._after) - 1 if entries else max(offset, len(_DOTS))
+    def position_after(self, name: bytes) -> int:
+        position = self.positions.get(name)
+        if position is None:
+            position = self.positions[name] = len(self.after)
+            self.after.append(name)
+        return position
+
+    def page_holds_what_follows(self, name: bytes) -> bool:
+        if self.page_after is None or name < self.page_after:
+            return False
+        return not self.has_more or name < self.page_names[-1]
+
+
+class Listings:
+    def __init__(self, remote: Remote, paths: Paths, shown: Shown, lookups: Lookups) -> None:
+        self._remote, self._paths, self._shown, self._lookups = remote, paths, shown, lookups
+        self._open: dict[int, Listing] = {}
+        self._last_handle = 0
+
+    async def opendir(self, call: Call, directory: Inode) -> bytes:
+        """A listing needs no handle on the server."""
+        await self._paths.check_as_judged(call.pid, directory)
+        self._last_handle += 1
+        self._open[self._last_handle] = Listing()
+        directory.opens += 1
+        return kernel.OPEN_OUT.pack(self._last_handle, 0)
+
+    async def releasedir(self, call: Call, directory: Inode) -> bytes:
+        del self._open[call.fields[0]]
+        directory.opens -= 1
+        return b""
+
+    async def fsyncdir(self, call: Call, directory: Inode) -> bytes:
+        await self._remote.sync()
+        if directory.failures > directory.failures_reported:
+            directory.failures_reported = directory.failures
+            raise OSError(directory.failure, "an earlier change to the directory was lost")
+        return b""
+
+    async def readdir(self, call: Call, directory: Inode) -> bytes:
+        listing, position, room = self._open[call.fields[0]], call.fields[1], call.fields[2]
+        if not position:
+            listing.page_after, listing.begun_at = None, self._remote.inodes.clock
+        records = []
+        for index in range(position, len(_DOTS)):
+            number = ((directory.parent or directory) if index else directory).number
+            records.append(_record(kernel.NO_ENTRY, number, index + 1, _DOTS[index], stat.S_IFDIR))
+            room -= len(records[-1])
+        # A position that this listing has not given out is found by counting up to it.
+        to_skip = max(position - len(listing.after) + 1, 0)
+        after = listing.after[position - to_skip]
+        had = len(records)
+        while len(records) == had:
+            if not listing.page_holds_what_follows(after):
+                await self._fetch(listing, directory, after)
+            for index in range(bisect_right(listing.page_names, after), len(listing.page)):
+                entry = listing.page[index]
+                after = entry.name
+                if self._is_left_out(listing, directory, entry):
+                    continue
+                if to_skip:
+                    to_skip -= 1
+                    listing.position_after(after)
+                    continue
+                room -= _RECORD_BYTES + (len(after) + 7 & ~7)
+                if room < 0:
+                    return b"".join(records)
+                records.append(self._describe(listing, directory, entry))
+            if not listing.has_more:
+                break
+        return b"".join(records)
+
+    async def _fetch(self, listing: Listing, directory: Inode, after: bytes) -> None:
+        asked_at, asked_s = self._remote.inodes.clock, self._remote.loop.now_s
+        try:
+            page, more = await self._lookups.read_page(directory, after, fs.MAX_PAGE_ENTRIES)
+        except OSError as error:
+            if error.errno != errno.ESTALE or directory.stat.links:
+                raise
+            page, more = [], False
+        listing.page, listing.page_names = page, [entry.name for entry in page]
+        listing.page_after, listing.has_more = after, more
+        listing.asked_at, listing.asked_s = asked_at, asked_s
+
+    def _is_left_out(self, listing: Listing, directory: Inode, entry: Entry) -> bool:
+        inode = entry.inode
+        if inode is None:
+            return False
+        if inode.login != directory.login and directory is self._remote.inodes.root:
+            return inode.login < 0  # The volume has been rolled back since the page was read.
+        if entry.name not in directory.children and inode.changed_at > listing.asked_at:
+            return True
+        added = inode.new_name
+        if added is None or added[2] <= listing.begun_at:
+            return False
+        return added[0] is directory and added[1] == entry.name
+
+    def _describe(self, listing: Listing, directory: Inode, entry: Entry) -> bytes:
+        """The kernel caches the attributes that it is handed, so only fresh ones are given."""
+        inode, remote, position = entry.inode, self._remote, listing.position_after(entry.name)
+        if inode is None:
+            number = number_without_generation(entry.number)
+            return _record(kernel.NO_ENTRY, number, position, entry.name, entry.kind)
+        valid_ns = 0
+        if directory.children.get(entry.name) is inode and inode.node_id in remote.inodes.by_id:
+            if remote.is_true(min(listing.asked_at, inode.stat_at)) and not inode.is_rough:
+                valid_ns = CACHE_NS
+            elif entry.is_learned and inode.changed_at <= listing.asked_at:
+                valid_ns = CACHE_NS - int((remote.loop.now_s - listing.asked_s) * 1e9)
+        is_fresh = valid_ns > 0 and not inode.in_snapshot
+        attributes = self._shown.entry(inode, inode.stat, valid_ns) if is_fresh else kernel.NO_ENTRY
+        return _record(attributes, inode.number, position, entry.name, entry.kind)
+
+
+def _record(attributes: bytes, number: int, position: int, name: bytes, kind: int) -> bytes:
+    fields = kernel.DIRENT.pack(number, position, len(name), kind >> 12)
+    return b"".join((attributes, fields, name, bytes(-len(name) % 8)))

@@ -17,7 +17,7 @@ _READ, _WRITE, _CREATE, _EXCLUSIVE, _TRUNCATE = map(int, fs.OpenFlag)  # An enum
 
 
 def open_file(txn: Transaction, session: Session, request: fs.Open) -> tuple[int, fs.Stat]:
-    handle, wanted = session.next_handle(), _access_for(request.flags)
+    handle, wanted = session.next_handle(), access_for(request.flags)
     if request.flags & ~_READ:
         inode = _open_to_change(txn, session, request)
     else:
@@ -40,7 +40,7 @@ def _open_to_change(txn: Transaction, session: Session, request: fs.Open) -> Ino
         return names.create_at(txn, session, place, stat.S_IFREG | request.mode, request.owner)
     inode = place.existing()
     require_regular(inode)
-    if wanted := _access_for(flags):
+    if wanted := access_for(flags):
         access.require(session, inode, wanted)
     if flags & _TRUNCATE:
         access.require(session, inode, access.WRITE)
@@ -50,7 +50,7 @@ def _open_to_change(txn: Transaction, session: Session, request: fs.Open) -> Ino
 
 
 def pin(txn: Transaction, session: Session, request: fs.Pin) -> tuple[int, fs.Stat]:
-    handle, wanted = session.next_handle(), _access_for(request.flags)
+    handle, wanted = session.next_handle(), access_for(request.flags)
     if wanted & access.WRITE:
         inode = paths.resolve(txn, session, request.path, request.at)
     else:
@@ -181,7 +181,7 @@ def _splice(
         contents.splice(txn, modify(txn, session, inode, start), start, end, data)
 
 
-def _access_for(flags: int) -> int:
+def access_for(flags: int) -> int:
     return (access.READ if flags & _READ else 0) | (access.WRITE if flags & _WRITE else 0)
 
 

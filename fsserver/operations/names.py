@@ -88,13 +88,19 @@ def create_at(
     txn: Transaction, session: Session, place: Place, mode: int, owner: fs.Owner = None
 ) -> Inode:
     directory = free_name(session, place, for_directory=stat.S_ISDIR(mode))
+    mode, uid, gid = inherit(session, directory, mode, owner)
+    return entries.create(txn, directory, place.name, mode, uid, gid)
+
+
+def inherit(session: Session, directory: Inode, mode: int, owner: fs.Owner) -> tuple[int, int, int]:
+    """The mode, uid and gid of a new file in this directory."""
     if owner:
         access.require_superuser(session, "create a file for somebody else")
     uid, gid = owner or (access.require_login(session),) * 2
     if directory.mode & stat.S_ISGID:
         gid = directory.gid
         mode = mode | stat.S_ISGID if stat.S_ISDIR(mode) else access.grantable(session, mode, gid)
-    return entries.create(txn, directory, place.name, mode, uid, gid)
+    return mode, uid, gid
 
 
 def free_name(session: Session, place: Place, *, for_directory: bool = False) -> Inode:
@@ -115,7 +121,10 @@ def link(txn: Transaction, session: Session, request: fs.Link) -> fs.Stat:
         raise OSError(errno.EPERM, "a directory cannot have a hard link")
     access.require_linkable(session, inode)
     if not inode.links:
-        raise OSError(errno.ENOENT, "the file has been removed")
+        if inode.number not in session.open_files.linkable:
+            raise OSError(errno.ENOENT, "the file has been removed")
+        number = inode.number
+        txn.on_success.append(lambda: session.open_files.note_named(number))
     if inode.links >= fs.MAX_LINKS:
         raise OSError(errno.EMLINK, f"a file can have at most {fs.MAX_LINKS} names")
     inode = inodes.set_links(txn, inode, inode.links + 1)

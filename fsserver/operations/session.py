@@ -5,6 +5,7 @@ import hmac
 import os
 import struct
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from hashlib import blake2b
 from typing import NamedTuple
@@ -38,6 +39,8 @@ class Handle(NamedTuple):
     """The permission bits, read and write, that were checked when it was opened."""
     staged: bool = False
     pin: Pin | None = None
+    may_link: bool = False
+    """Whether the file was made with no name, and can be given one."""
 
 
 class Reading(NamedTuple):
@@ -54,14 +57,18 @@ class OpenFiles:
         self.handles: Counter[int] = Counter()
         self.unnamed: set[int] = set()
         """Those to free when their last handle closes."""
+        self.linkable: set[int] = set()
+        """Those of them that have never had a name, and can be given one."""
         self.pins: dict[int, list[Pin]] = {}
         self.total = 0
 
     def add(self, handle: Handle) -> None:
         self.total += 1
         self.handles[handle.inode] += 1
-        if handle.staged:
+        if handle.staged or handle.may_link:
             self.unnamed.add(handle.inode)
+        if handle.may_link:
+            self.linkable.add(handle.inode)
         if handle.pin:
             self.pins.setdefault(handle.inode, []).append(handle.pin)
 
@@ -80,7 +87,12 @@ class OpenFiles:
         if inode not in self.unnamed:
             return []
         self.unnamed.remove(inode)
+        self.linkable.discard(inode)
         return [inode]
+
+    def note_named(self, inode: int) -> None:
+        self.unnamed.discard(inode)
+        self.linkable.discard(inode)
 
     def break_pins(self, inode: int, start: int, end: int) -> None:
         """These bytes of the file have changed."""
@@ -97,6 +109,10 @@ class Session:
         self.cwd_path = b"/"
         """Where the working directory was last seen. It may have been renamed since."""
         self.handles: dict[int, Handle] = {}
+        self.on_close: dict[int, Callable[[], None]] = {}
+        """What else ends with a handle."""
+        self.spares: set[int] = set()
+        self.may_have_spares = False
         self.last_read = Reading(0, 0, 0)
         self._last_handle = 0
         self._last_stale_handle = 0
@@ -133,9 +149,16 @@ class Session:
             raise OSError(errno.EMFILE, cause)
         return self._last_handle + 1
 
+    def handles_left(self) -> int:
+        on_server = max(MAX_SERVER_HANDLES - self.open_files.total, 0)
+        return min(MAX_HANDLES - len(self.handles), on_server)
+
     def open(self, handle: Handle) -> None:
         self._last_handle += 1
-        self.handles[self._last_handle] = handle
+        self.open_as(self._last_handle, handle)
+
+    def open_as(self, number: int, handle: Handle) -> None:
+        self.handles[number] = handle
         self.open_files.add(handle)
 
     def handle(self, number: int) -> Handle:
@@ -147,6 +170,9 @@ class Session:
 
     def close(self, number: int) -> list[int]:
         """Returns the inode to free, if this was the last thing that kept it."""
+        self.spares.discard(number)
+        if number in self.on_close:
+            self.on_close.pop(number)()
         return self.open_files.remove(self.handles.pop(number))
 
     def _sign(self, identity: bytes) -> bytes:

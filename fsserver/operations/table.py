@@ -3,11 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from fsserver.operations import access, attributes, cwd, files, names, usage, xattrs
+from fsserver.operations import access, attributes, cwd, files, holes, names, spares, usage, xattrs
 from fsserver.operations.session import Session
 from fsserver.storage.transaction import Transaction
-from protocol import fs
+from protocol import fs, mounts
 from protocol.errors import error_message, printable
+from protocol.holes import Allocate, CopyRange, OpenUnnamed, Punch
 from protocol.schema import Request
 
 OPERATIONS: dict[type[Request], Callable[[Transaction, Session, Any], Any]] = {
@@ -37,6 +38,13 @@ OPERATIONS: dict[type[Request], Callable[[Transaction, Session, Any], Any]] = {
     fs.Listxattr: xattrs.list_names,
     fs.Setxattr: xattrs.put,
     fs.Statfs: usage.statfs,
+    Punch: holes.punch,
+    Allocate: holes.allocate,
+    CopyRange: holes.copy_range,
+    OpenUnnamed: spares.open_unnamed,
+    mounts.Reopen: spares.reopen,
+    mounts.MakeSpares: spares.make_spares,
+    mounts.NameSpare: spares.name_spare,
 }
 
 _MAX_SHOWN_BYTES = 300
@@ -45,6 +53,11 @@ _MAX_SHOWN_BYTES = 300
 def perform(session: Session, request: Request, txn: Transaction) -> Any:
     access.require_login(session)
     return OPERATIONS[type(request)](txn, session, request)
+
+
+def perform_at(now_ns: int, session: Session, request: Request, txn: Transaction) -> Any:
+    txn.now_ns = now_ns
+    return perform(session, request, txn)
 
 
 def naming(request: Request, error: OSError) -> OSError:

@@ -6,12 +6,15 @@ Requests that cannot run yet stay in the socket, which slows their sender.
 
 import asyncio
 import logging
+import os
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from enum import Enum, auto
 from typing import cast
 
 from fsserver.jobs.orphans import free_in_background
+from fsserver.service.backlog import MAX_BYTES, Backlog
 from fsserver.service.dispatch import Dispatcher
 from fsserver.service.peer import Peer
 from fsserver.service.state import Service
@@ -66,6 +69,11 @@ class Connection(asyncio.Protocol):
         self._reader = FrameReader(requests=True)
         self._state, self._flow = State.NEW, Flow.FREE
         self._unread_notices = 0
+        # Of a mount.
+        self._backlog: Backlog | None = None
+        self._socket_copy: int | None = None
+        """The transport closes the socket at the first failed write, with requests still in it."""
+        self._after_urgent: list[Callable[[], None]] = []
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self.transport = cast(asyncio.Transport, transport)
@@ -75,7 +83,7 @@ class Connection(asyncio.Protocol):
             self._hang_up(error)
             return
         self._dispatcher = Dispatcher(self._service, self._peer, self._on_late_reply)
-        self._peer.notify = self._notify
+        self._peer.notify, self._peer.on_mount = self._notify, self._become_mount
         self._state = State.OPEN
         widen_unix_socket(transport)
         self._service.peers.add(self._peer)
@@ -99,7 +107,44 @@ class Connection(asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         if self._state is not State.NEW:
             self._state = State.LOST
+            if self._service.delegation.holder is self._peer:
+                self._service.delegation.take_from(self._peer)
+            if self._socket_copy is not None:
+                os.close(self._socket_copy)
+                self._socket_copy = None
             self._end_session_if_idle()
+
+    def _become_mount(self) -> None:
+        self._socket_copy = os.dup(self.transport.get_extra_info("socket").fileno())
+        self._backlog, self._peer.finish_behind = Backlog(), self._finish_behind
+
+    def _finish_behind(self, then: Callable[[], None]) -> None:
+        assert self._backlog is not None
+        with suppress(OSError):
+            while self._socket_copy is not None and len(self._reader) < MAX_BYTES:
+                if not (data := os.read(self._socket_copy, MAX_QUEUED_BYTES)):
+                    break
+                self._reader.feed(data)
+        try:
+            self._backlog.fill(self._reader, all_of_it=True)
+        except ProtocolError:
+            self.transport.abort()
+        self._backlog.hurry()
+        self._after_urgent.append(then)
+        self._on_late_reply()
+
+    def _run_urgent(self, backlog: Backlog) -> None:
+        """Even if the client is gone, or reads no answers."""
+        dispatcher = self._dispatcher
+        while not dispatcher.is_waiting:
+            if queued := backlog.take(in_order=True, only_urgent=True):
+                with suppress(ProtocolError):
+                    dispatcher.start(queued.whole(), queued)
+                continue
+            finished, self._after_urgent = self._after_urgent, []
+            for then in finished:
+                then()
+            return
 
     def _notify(self, notice: Request) -> None:
         self._unread_notices = self._unread_notices + 1 if self._flow is Flow.CONGESTED else 0
@@ -109,20 +154,26 @@ class Connection(asyncio.Protocol):
             self._dispatcher.notify(notice)
 
     def _on_late_reply(self) -> None:
+        if self._after_urgent and self._backlog is not None:
+            self._run_urgent(self._backlog)
         if self._state is State.LOST:
             self._end_session_if_idle()
         else:
             self._take_turn()
 
     def _end_session_if_idle(self) -> None:
-        if not self._dispatcher.is_waiting:
+        if self._state is State.LOST and not self._dispatcher.is_busy:
             self._state = State.ENDED
             self._service.when_unpaused(self._end_session)
 
     def _end_session(self) -> None:
         self._service.peers.discard(self._peer)
         self._peer.end_lab()
-        self._peer.notify = self._peer.job = None
+        self._service.delegation.end(self._peer)
+        self._service.delegation.mounts.discard(self._peer)
+        for reset in self._peer.resets:
+            reset.set()
+        self._peer.notify = self._peer.job = self._peer.on_mount = self._peer.finish_behind = None
         if orphans := self._peer.become(None, None):
             free_in_background(self._service.volume.store, orphans)
 
@@ -147,7 +198,7 @@ class Connection(asyncio.Protocol):
             return
         self._send_replies()
         if self._state is State.HALF_CLOSED:
-            if drained and not self._dispatcher.pending_syncs:
+            if drained and not (self._dispatcher.pending_syncs or self._dispatcher.is_busy):
                 self.transport.close()
         elif drained or len(self._reader) < MAX_QUEUED_BYTES:
             self.transport.resume_reading()
@@ -157,16 +208,26 @@ class Connection(asyncio.Protocol):
     def _run_requests(self) -> bool:
         """Returns whether it ran out of whole requests."""
         dispatcher, turn_ends = self._dispatcher, time.monotonic() + _TURN_S
-        while dispatcher.can_start:
+        while dispatcher.can_start or self._may_overtake():
             had_enough = dispatcher.reply_bytes > _TURN_REPLY_BYTES or time.monotonic() > turn_ends
             if had_enough or self._service.paused:
                 self._queue_for_turn()
                 return False
-            message = self._reader.take()
-            if message is None:
+            if (backlog := self._backlog) is not None:
+                backlog.fill(self._reader)
+                queued = backlog.take(in_order=dispatcher.can_start, only_urgent=False)
+                if queued is None:
+                    return not backlog
+                dispatcher.start(queued.whole(), queued)
+            elif (message := self._reader.take()) is None:
                 return True
-            dispatcher.start(message)
+            else:
+                dispatcher.start(message)
         return False
+
+    def _may_overtake(self) -> bool:
+        dispatcher = self._dispatcher
+        return self._backlog is not None and dispatcher.has_room and not dispatcher.is_at_gate
 
     def _send_replies(self) -> None:
         if replies := self._dispatcher.take_replies():

@@ -1,19 +1,24 @@
 """From one client's messages to their replies. No I/O happens here.
 
 Requests run in order. One whose blocks are cached is answered on the spot. One that has to wait
-becomes a task, and no later request starts until it is answered. Sync alone holds nothing up.
+becomes a task, and no later request starts until it is answered. A Sync, and a Lock that waits,
+hold nothing up. Nor does a mount's request on a file, unless it was sent behind.
 """
 
 import asyncio
 import errno
 import logging
 import os
+import time
 from collections.abc import Awaitable, Callable
+from functools import partial
 from typing import Any
 
 from fsserver.operations.table import OPERATIONS
+from fsserver.service.backlog import Queued
+from fsserver.service.locks import Deferred
 from fsserver.service.peer import Peer
-from fsserver.service.procedures import PROCEDURES
+from fsserver.service.procedures import IMMEDIATE, PROCEDURES
 from fsserver.service.state import Service
 from fsserver.volume import Pending
 from protocol import fs
@@ -22,6 +27,8 @@ from protocol.framing import Part, error_frame, frame_parts, notice_frame
 from protocol.schema import Request
 
 MAX_PENDING_SYNCS = 256
+MAX_RUNNING = 32
+"""The requests of one mount that may wait for the disk at once."""
 
 log = logging.getLogger(__name__)
 
@@ -31,51 +38,81 @@ class Dispatcher:
         """`on_late_reply` is called when something is added to `replies` outside `start`."""
         self.replies: list[Part] = []
         self.reply_bytes = 0
-        self.is_waiting = False
-        """Whether a request other than Sync has started, and is not yet answered."""
+        self.is_at_gate = False
+        """Whether a request is waiting for another client to give the delegation back."""
         self.pending_syncs = 0
         self._service, self._peer, self._on_late_reply = service, peer, on_late_reply
         self._halted = False
+        self._blocking = 0
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether the next request in order has to wait for an earlier one."""
+        return self._blocking > 0 or self.is_at_gate
+
+    @property
+    def has_room(self) -> bool:
+        return self.pending_syncs < MAX_PENDING_SYNCS and self._peer.running < MAX_RUNNING
 
     @property
     def can_start(self) -> bool:
-        return not self.is_waiting and self.pending_syncs < MAX_PENDING_SYNCS
+        return not self.is_waiting and self.has_room
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether a request that needs the session has started, and is not yet answered."""
+        return self._peer.running > 0
 
     def take_replies(self) -> list[Part]:
         replies, self.replies, self.reply_bytes = self.replies, [], 0
         return replies
 
-    def start(self, message: tuple[Any, ...]) -> None:
-        """Raises a ProtocolError if the connection has to end."""
+    def start(self, message: tuple[Any, ...], queued: Queued | None = None) -> None:
+        """`queued` comes with a mount's. Raises a ProtocolError if the connection has to end."""
         request_id: int = message[0]
         halt_on = message[3] if len(message) > 3 else None
         if not request_id:
             raise ProtocolError("the id 0 is the server's own")
+        delegation = self._service.delegation
+        if delegation.mounts and not delegation.admits(self._peer, message[1]):
+            self._wait_at_gate(message, queued)
+            return
+        ids = [request_id] if queued is None else [*queued.joined_ids, request_id]
+        behind_ns = 0 if queued is None else queued.behind_ns
         try:
             if len(message) > 3:
                 _check_halt_on(message)
-            outcome = self._run(fs.CATALOG.parse(message[1], message[2]))
+            request = fs.CATALOG.parse(message[1], message[2])
+            outcome = self._run(request, behind_ns)
+            if isinstance(outcome, Deferred):
+                outcome.on_end = partial(self._end_deferred, request_id, halt_on)
+                return
             if not isinstance(outcome, Pending):
-                self._succeed(request_id, outcome)
+                for each in ids:
+                    self._succeed(each, outcome)
                 return
         except Exception as error:
-            self._refuse(request_id, error, halt_on)
+            for each in ids:
+                self._refuse(each, error, halt_on)
             return
         is_sync = message[1] == "sync"
+        overlaps = is_sync or (queued is not None and not behind_ns and type(request) in OPERATIONS)
         if is_sync:
             self.pending_syncs += 1
         else:
-            self.is_waiting = True
-        self._service.spawn(self._answer_later(request_id, outcome.work, halt_on, is_sync))
+            self._peer.running += 1
+        if not overlaps:
+            self._blocking += 1
+        self._service.spawn(self._answer_later(ids, outcome.work, halt_on, is_sync, overlaps))
 
     def notify(self, notice: Request) -> None:
         """Another client's request may call this, so ours must not start before that has ended."""
         self._add(notice_frame(notice))
         asyncio.get_running_loop().call_soon(self._on_late_reply)
 
-    def _run(self, request: Request) -> object:
-        """The result, or a Pending."""
-        kind = type(request)
+    def _run(self, request: Request, behind_ns: int) -> object:
+        """The result, a Pending or a Deferred."""
+        kind, service = type(request), self._service
         if not self._peer.greeted and kind is not fs.Hello:
             raise OSError(errno.EPROTO, "a connection starts with hello")
         if kind is fs.Resume:
@@ -84,20 +121,54 @@ class Dispatcher:
         if self._halted and kind is not fs.Sync:
             raise OSError(errno.ECANCELED, "not run, because an earlier request failed")
         if kind in OPERATIONS:
-            return self._service.volume.start(self._peer, request)
-        return Pending(PROCEDURES[kind](self._service, self._peer, request))
+            delegation = service.delegation
+            is_holder = behind_ns > 0 and delegation.holder is self._peer
+            if is_holder and delegation.began_ns <= behind_ns <= time.time_ns():
+                return service.volume.start_at(behind_ns, self._peer, request)
+            return service.volume.start(self._peer, request)
+        if kind in IMMEDIATE:
+            return IMMEDIATE[kind](service, self._peer, request)
+        return Pending(PROCEDURES[kind](service, self._peer, request))
+
+    def _wait_at_gate(self, message: tuple[Any, ...], queued: Queued | None) -> None:
+        service, began_s = self._service, time.monotonic()
+        holder = service.delegation.holder
+        holder_uid = None if holder is None else holder.uid
+
+        def go_on() -> None:
+            self.is_at_gate = False
+            self._peer.running -= 1
+            self._peer.recalls.append((message[1], holder_uid, time.monotonic() - began_s))
+            self.start(message, queued)
+            self._on_late_reply()
+
+        self.is_at_gate = True
+        self._peer.running += 1  # So nobody gets the delegation before this has had its turn.
+        service.delegation.recall(partial(service.when_unpaused, go_on))
+
+    def _end_deferred(self, request_id: int, halt_on: object, error: OSError | None) -> None:
+        if error is None:
+            self._succeed(request_id, None)
+        else:
+            self._refuse(request_id, error, halt_on)
+        asyncio.get_running_loop().call_soon(self._on_late_reply)
 
     async def _answer_later(
-        self, request_id: int, work: Awaitable[Any], halt_on: object, is_sync: bool
+        self, ids: list[int], work: Awaitable[Any], halt_on: object, is_sync: bool, overlaps: bool
     ) -> None:
         try:
-            self._succeed(request_id, await work)
+            result = await work
+            for request_id in ids:
+                self._succeed(request_id, result)
         except Exception as error:
-            self._refuse(request_id, error, halt_on)
+            for request_id in ids:
+                self._refuse(request_id, error, halt_on)
         if is_sync:
             self.pending_syncs -= 1
         else:
-            self.is_waiting = False
+            self._peer.running -= 1
+        if not overlaps:
+            self._blocking -= 1
         self._on_late_reply()
 
     def _succeed(self, request_id: int, result: object) -> None:

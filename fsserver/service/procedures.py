@@ -5,7 +5,17 @@ from typing import Any
 
 from fsserver.jobs.cwd_path import find_path
 from fsserver.operations import access
-from fsserver.service import administration, crash, logins, quotas, snapshots, views, watching
+from fsserver.service import (
+    administration,
+    crash,
+    locks,
+    logins,
+    mounts,
+    quotas,
+    snapshots,
+    views,
+    watching,
+)
 from fsserver.service.peer import Peer
 from fsserver.service.state import Service
 from protocol import fs
@@ -34,6 +44,12 @@ PROCEDURES: dict[type[Request], Callable[[Service, Peer, Any], Awaitable[Any]]] 
     **quotas.PROCEDURES,
     **snapshots.PROCEDURES,
     **views.PROCEDURES,
+    **mounts.PROCEDURES,
     **crash.PROCEDURES,
     **watching.PROCEDURES,
 }
+IMMEDIATE: dict[type[Request], Callable[[Service, Peer, Any], Any]] = {
+    **locks.IMMEDIATE,
+    **mounts.IMMEDIATE,
+}
+"""These need no block, and so are plain functions."""

@@ -24,7 +24,8 @@ async def take(service: Service, name: bytes, *, is_automatic: bool = False) -> 
     if SNAPSHOTS_FEATURE not in store.superblock.features:
         await store.run(partial(snapshots.check_may_take, name=name))  # A refusal leaves no mark.
         await store.enable_feature(SNAPSHOTS_FEATURE)
-    await store.run(partial(snapshots.take, name=name, is_automatic=is_automatic))
+    async with service.delegation.withheld():
+        await store.run(partial(snapshots.take, name=name, is_automatic=is_automatic))
     await store.committer.sync()
 
 

@@ -12,6 +12,8 @@ from fsserver.format.superblock import Superblock
 from fsserver.jobs.orphans import free_in_background
 from fsserver.operations import paths
 from fsserver.operations.session import OpenFiles
+from fsserver.service.delegation import Delegation
+from fsserver.service.locktable import LockTable
 from fsserver.service.passwords import Passwords
 from fsserver.service.peer import Peer
 from fsserver.storage.disk import Disk
@@ -20,6 +22,7 @@ from fsserver.storage.label import Label, read_label
 from fsserver.storage.store import Settings
 from fsserver.volume import ONLY_TRACES, Volume
 from platterfs_shared.process.polling import Poller
+from protocol import mounts
 from protocol.errors import error_message
 
 NOT_OURS = "the disk does not hold PlatterFS; the superuser can erase and format it with f"
@@ -33,6 +36,8 @@ class Service:
         self.open_files = OpenFiles()
         self.passwords = Passwords()
         self.peers: set[Peer] = set()
+        self.locks = LockTable()
+        self.delegation = Delegation(self.peers, self._close_spares)
         self.poller = Poller()
         self.paused = False
         """While this is set, no request starts."""
@@ -80,7 +85,21 @@ class Service:
 
     @asynccontextmanager
     async def exclusively(self) -> AsyncIterator[None]:
-        """The requests under way finish first, and no other starts until the caller is done."""
+        """The requests under way finish first, and no other starts until the caller is done.
+
+        If the caller replaces the volume, this ends only once the mounts show nothing of the old.
+        """
+        async with self.delegation.withheld():
+            before = self._volume
+            try:
+                async with self._alone():
+                    yield
+            finally:
+                if self._volume is not before and not self.paused:
+                    await self._reset_mounts()
+
+    @asynccontextmanager
+    async def _alone(self) -> AsyncIterator[None]:
         if self.paused:
             cause = "the disk is being formatted or rolled back, or the server is stopping"
             raise OSError(errno.EBUSY, cause)
@@ -122,9 +141,10 @@ class Service:
     async def close(self) -> None:
         """Finish the requests under way, and leave everything on the disk."""
         try:
-            while self._tasks:  # A format among them would lift the pause.
-                await self._pause()
-            self.paused = True
+            async with self.delegation.withheld():
+                while self._tasks:  # A format among them would lift the pause.
+                    await self._pause()
+                self.paused = True
             if self._volume:
                 for peer in list(self.peers):
                     await free_in_background(self._volume.store, peer.become(None, None))
@@ -133,6 +153,23 @@ class Service:
                 raise OSError(errno.EIO, self._no_volume)
         finally:
             await self._device.close()
+
+    async def _reset_mounts(self) -> None:
+        answers = []
+        for peer in self.delegation.mounts:
+            if peer.notify is not None:
+                answers.append(asyncio.Event())
+                peer.resets.append(answers[-1])
+                peer.notify(mounts.Reset())
+        with suppress(TimeoutError):  # By then a stopped mount's names and attributes have expired.
+            async with asyncio.timeout(mounts.RESET_WAIT_S):
+                for answer in answers:
+                    await answer.wait()
+
+    def _close_spares(self, peer: Peer) -> None:
+        peer.may_have_spares = False
+        if orphans := [inode for handle in list(peer.spares) for inode in peer.close(handle)]:
+            free_in_background(self.volume.store, orphans)
 
     async def _open(self) -> None:
         label = await read_label(self.disk)

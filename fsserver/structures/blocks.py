@@ -80,6 +80,28 @@ def splice(txn: Transaction, inode: Inode, start: int, end: int, data: bytes) ->
     return filemap.replace(txn, inode, start, end, lambda near: _write(txn, near, data, slack))
 
 
+def punch(txn: Transaction, inode: Inode, start: int, end: int) -> list[MapNode]:
+    """Like `splice`, with a hole of the same length. A block that it only cuts into gets zeros."""
+    root = inode.map
+    assert root is not None
+    left, right = _piece_at(txn, root, start), _piece_at(txn, root, end - 1)
+    low, high = start if left.is_hole else left.start, end if right.is_hole else right.end
+    txn.need(block_numbers(txn, root, low, start) + block_numbers(txn, root, end, high))
+    head, tail = read(txn, root, low, start), read(txn, root, end, high)
+    if left == right and (head or tail):
+        head, tail = head + bytes(end - start) + tail, b""
+    else:
+        head = head.ljust(left.size, b"\0") if head else b""
+        tail = tail.rjust(right.size, b"\0") if tail else b""
+    head, tail = head if any(head) else b"", tail if any(tail) else b""
+    hole = [Run(size) for size in [high - low - len(head) - len(tail)] if size]
+
+    def runs(near: int) -> list[Run]:
+        return _write(txn, near, head, 0) + hole + _write(txn, near, tail, 0)
+
+    return filemap.replace(txn, inode, low, high, runs)
+
+
 def _widen(
     txn: Transaction, root: MapNode, start: int, end: int, new_bytes: int
 ) -> tuple[int, int, bool]:

@@ -85,6 +85,19 @@ def _splice(txn: Transaction, inode: Inode, start: int, end: int, data: bytes, s
     count_contents(txn, inode, IN)
 
 
+def punch(txn: Transaction, inode: Inode, start: int, end: int) -> None:
+    """Make a hole of the bytes from `start` to `end`, which lie within the file."""
+    if start == end:
+        return
+    if not inode.map:  # A small file has no holes.
+        splice(txn, inode, start, end, bytes(end - start))
+        return
+    with allocator.using_the_reserve(txn):
+        count_contents(txn, inode, OUT)
+        _discard(txn, inode, blocks.punch(txn, inode, start, end))
+        count_contents(txn, inode, IN)
+
+
 def swap(txn: Transaction, one: Inode, other: Inode) -> None:
     for inode in (one, other):
         count_contents(txn, inode, OUT)

@@ -23,7 +23,7 @@ _STAT_RESULTS = {"stat", "create", "link", "setattr"}
 _FIGURES = {
     "stats", "attach", "inspect_file", "inspect_sector", "map", "activity", "explain_end",
     "defrag", "scrub", "queue", "costs", "crash_judge", "list_snapshots",
-    "watch", "watch_blocks", "peek_file",
+    "watch", "watch_blocks", "peek_file", "delegate", "make_spares",
 }  # fmt: skip
 
 
@@ -88,7 +88,7 @@ class Comparison:
             assert isinstance(new, str) and new
         elif name in _STAT_RESULTS:
             self._stat(old, new)
-        elif name in ("open", "pin"):
+        elif name in ("open", "pin", "open_unnamed"):
             assert new[0] == old[0]
             self._stat(old[1], new[1])
         elif name in ("list", "peek_list"):

@@ -262,12 +262,38 @@ def fs_watching(ask):
     ask("peek_file", b"watched")
 
 
+def fs_mounts(ask):
+    ask("hello", 1)
+    handle, _ = ask("open_unnamed", b"/", None, 3, 0o644, None)
+    ask("write", b"", handle, 0, b"x" * 9000)
+    ask("link", b"", handle, b"a", None)
+    ask("punch", b"a", None, 4096, 4096)
+    ask("extents", b"a", None, 0)
+    ask("allocate", b"a", None, 4096, 100, True)
+    ask("copy_range", b"a", None, 0, b"a", None, 9000, 100)
+    ask("lock", handle, 1, 1, 10, 19, False, 7, 99, False)
+    ask("lock", handle, 2, 0, 19, 29)
+    ask("find_lock", handle, 2, 0, 0, 99, False)
+    ask("cancel_lock", 7)
+    ask("delegate", [1])
+    ask("mount")
+    root, file = ask("stat", b"/")[13], ask("stat", b"a")[13]
+    ask("reopen", file, 1, 1 << 62)
+    ask("delegate", [1])
+    ((spare, _),) = ask("make_spares", root, 1, None)
+    ask("name_spare", b"b", root, spare, 0o640)
+    ask("stat", b"b")
+    ask("give_back")
+    ask("reset_done")
+
+
 if __name__ == "__main__":
     recorded = [fs, disk_lines, disk_prefixed, disk_msgpack]
     recorded += [fs_snapshots]
     recorded += [fs_crash]
     recorded += [fs_watching]
     recorded += [fs_quotas]
+    recorded += [fs_mounts]
     scripts = {script.__name__.replace("_", "-"): script for script in recorded}
     missing = [name for name in scripts if not (WIRE / f"{name}.txt").exists()]
     if not missing:

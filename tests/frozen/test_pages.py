@@ -46,6 +46,8 @@ def wire_type(annotation):
     origin, parts = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
         return RANGES.get(parts[1]) or f"{parts[1][0]} to {parts[1][-1]}"
+    if origin is tuple and parts[-1] is ...:
+        return f"[{wire_type(parts[0])}, ...]"
     if origin is tuple:
         return f"[{', '.join(map(wire_type, parts))}]"
     if parts:

@@ -61,8 +61,8 @@ def test_small_files_cost_few_requests_and_large_ones_travel_in_large_pieces(vol
             paths = [mount.path / f"many/{index:03}" for index in range(FILES)]
             paths[0].parent.mkdir()
             made = spent(lambda path: path.write_bytes(b"x" * 3000), paths)
-            assert made["open"] == made["write"] == FILES
-            assert made["stat"] <= 2 * FILES + SLACK and made["getxattr"] <= SLACK
+            assert made["write"] == FILES and made["open"] + made["stat"] <= FILES // 4
+            assert made["getxattr"] <= SLACK
             listed = spent(lambda top: [each.stat() for each in os.scandir(top)], [paths[0].parent])
             assert listed["list"] + listed["stat"] <= SLACK
             assert spent(lambda path: path.read_bytes(), paths)["read"] == FILES

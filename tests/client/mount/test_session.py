@@ -22,11 +22,9 @@ def site(folder, code):
     return {**os.environ, "PYTHONPATH": str(folder)}
 
 
-def test_without_pyfuse3_the_message_says_what_to_install(tmp_path):
-    hidden = site(tmp_path, "import sys; sys.modules['pyfuse3'] = None")
-    result = run("platterfs", "mount", tmp_path, "--temp", env=hidden)
-    assert result.returncode == 2
-    assert "libfuse3-dev" in result.stderr and ".[mount]" in result.stderr
+def test_without_fusermount3_the_message_says_what_to_install(tmp_path):
+    result = run("platterfs", "mount", tmp_path, "--temp", env={**os.environ, "PATH": ""})
+    assert result.returncode == 2 and "apt install fuse3" in result.stderr
 
 
 @needs_fuse
@@ -177,9 +175,9 @@ def test_a_bug_in_a_handler_is_an_error_for_that_call_alone(volume, tmp_path):
 @needs_fuse
 def test_a_request_that_the_kernel_withdraws_does_not_stall_the_mount(volume, tmp_path):
     code = """if True:
-        from client.mount.driver import _Driver
-        take = _Driver._take_request
-        _Driver._take_request = lambda self: (take(self), take(self))  # The second finds none.
+        from client.mount.dispatch import Dispatcher
+        take = Dispatcher.take_call
+        Dispatcher.take_call = lambda self: (take(self), take(self))  # The second finds none.
     """
     with Mount("--socket", volume.socket, env=site(tmp_path, code)) as mount:
         assert {os.statvfs(mount.path).f_namemax for _ in range(200)} == {255}

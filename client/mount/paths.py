@@ -1,0 +1,140 @@
+"""Catching the kernel when it has followed a name that another client has changed.
+
+The kernel caches names. So before a call acts on a file, we check that the path at which the file
+was last seen still leads to it. If not, the answer is ESTALE, on which the kernel looks up every
+name afresh and tries once more, and no further.
+
+The second try must therefore not be refused. A caller that comes back to the same file reached it
+by no name that we know, as through its working directory. And a file that its lookup finds is held
+open on the server, so that it cannot vanish before the call arrives.
+"""
+
+import errno
+import stat
+from typing import Final
+
+from client.mount.inodes import Inode
+from client.mount.loop import Reply, start
+from client.mount.remote import Remote
+from client.streams import to_stat
+from protocol import fs
+
+_MAX_RETRY_S: Final = 5.0
+"""The second try may end at any step, without a word to us."""
+
+
+class Retry:
+    def __init__(self, refused: Inode) -> None:
+        self.reached = refused
+        """The file that was refused, or has been looked up since."""
+        self.way: list[Inode] = []
+        """The refused file and the directories above it."""
+        self.handle: int | None = None
+        above: Inode | None = refused
+        while above is not None and above not in self.way:
+            self.way.append(above)
+            above = above.parent
+
+
+class Paths:
+    def __init__(self, remote: Remote) -> None:
+        self._remote = remote
+        self.retries: dict[int, Retry] = {}
+        """By the id of the calling thread."""
+
+    def is_sure(self, inode: Inode) -> bool:
+        if inode.parent is None:
+            inode.path_at = self._remote.inodes.clock
+            return True
+        return self._remote.is_true(inode.path_at)
+
+    def begin_check(self, inode: Inode) -> Reply | None:
+        """In two halves, so that another request can share the round trip."""
+        if self.is_sure(inode):
+            return None
+        path, at = self.way_to(inode)
+        return self._remote.link.call(fs.Lookup(path, at, False))
+
+    def way_to(self, inode: Inode) -> tuple[bytes, bytes | None]:
+        """The `path` and `at` by which it was last seen."""
+        path, top = inode.path()
+        return (b"/" + path, None) if top is self._remote.inodes.root else (path, top.node)
+
+    async def end_check(self, pid: int, inode: Inode, check: Reply, asked_at: int) -> None:
+        found = None
+        try:
+            found = to_stat(await check)
+        except OSError as error:
+            if error.errno in (errno.ENOTCONN, errno.EIO):
+                raise
+        if found is not None and found.node == inode.node:
+            inode.path_at = asked_at
+            self._remote.inodes.learn(inode, found, asked_at)
+        else:
+            self.refuse_once(pid, inode)
+            if inode.kind != stat.S_IFREG:  # A file may only have been replaced a second time.
+                inode.parent = None
+
+    async def check(self, pid: int, inode: Inode) -> None:
+        asked_at = self._remote.inodes.clock
+        check = self.begin_check(inode)
+        if check is not None:
+            await self.end_check(pid, inode, check, asked_at)
+
+    async def check_as_judged(self, pid: int, inode: Inode) -> None:
+        """For an open, which the kernel has allowed by the mode and owner that it was last told."""
+        told = inode.told
+        if not self.is_sure(inode):
+            await self.check(pid, inode)
+        elif not self._remote.is_true(inode.stat_at):
+            await self._remote.fetch(inode)
+        if judged(inode.stat) != judged(told):
+            self.refuse_once(pid, inode)
+        self.end(pid)
+
+    def refuse_once(self, pid: int, inode: Inode) -> None:
+        """Returns if this is the second try. Callers in other pid namespaces cannot be told apart,
+        and are never refused."""
+        retry = self.retries.get(pid)
+        if not pid or (retry is not None and (inode is retry.reached or inode in retry.way)):
+            return
+        self.end(pid)
+        retry = self.retries[pid] = Retry(inode)
+        start(self._expire(pid, retry))
+        raise OSError(errno.ESTALE, "the file has moved or changed hands")
+
+    async def hold(self, retry: Retry, node: bytes) -> bool:
+        """Returns False if the file has gone already."""
+        self._let_go(retry)
+        try:
+            retry.handle = (await self._remote.link.call(fs.Open(b"", node, 0)))[0]
+        except OSError as error:
+            return error.errno != errno.ESTALE
+        if retry not in self.retries.values():
+            self._let_go(retry)
+        return True
+
+    def end(self, pid: int) -> None:
+        """The system call has got as far as it needs names for."""
+        if self.retries:
+            retry = self.retries.pop(pid, None)
+            if retry is not None:
+                self._let_go(retry)
+
+    def forget_handles(self) -> None:
+        for retry in self.retries.values():
+            retry.handle = None
+
+    async def _expire(self, pid: int, retry: Retry) -> None:
+        await self._remote.loop.after(_MAX_RETRY_S)
+        if self.retries.get(pid) is retry:
+            self.end(pid)
+
+    def _let_go(self, retry: Retry) -> None:
+        if retry.handle is not None:
+            self._remote.link.send(fs.Close(retry.handle))
+            retry.handle = None
+
+
+def judged(known: fs.Stat) -> tuple[int, int, int]:
+    return known.mode, known.uid, known.gid

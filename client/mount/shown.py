@@ -1,0 +1,92 @@
+"""A file's attributes as the kernel is shown them, with the host's ids in place of the volume's."""
+
+import os
+import stat
+from typing import Final
+
+from client.mount import kernel
+from client.mount.inodes import Inode
+from protocol import fs
+
+CACHE_NS: Final = 900_000_000
+"""How long the kernel may trust a name or an attribute. That a name is free is never cached."""
+CACHE_S: Final = 0.9
+
+_NS: Final = 1_000_000_000
+_SECTOR_BYTES: Final = 512
+_BASIC_AND_BIRTH_TIME: Final = 0xFFF
+
+
+class Shown:
+    def __init__(self, uid: int) -> None:
+        self._uids = {uid: os.getuid(), os.getuid(): uid}
+        self._gids = {uid: os.getgid(), os.getgid(): uid}
+
+    def swap_uid(self, uid: int) -> int:
+        """From the volume's id to the host's, or back."""
+        return self._uids.get(uid, uid)
+
+    def swap_gid(self, gid: int) -> int:
+        return self._gids.get(gid, gid)
+
+    def entry(self, inode: Inode, known: fs.Stat, valid_ns: int = CACHE_NS) -> bytes:
+        """This gives the kernel one more reference to the inode.
+
+        A snapshot can be deleted, and its name used again, so the kernel keeps nothing of one.
+        """
+        inode.lookups += 1
+        if inode.in_snapshot:
+            valid_ns = 0
+        fields = self._fields(inode, known)
+        return kernel.ENTRY_OUT.pack(inode.node_id, 0, 0, 0, valid_ns, valid_ns, *fields)
+
+    def attributes(self, inode: Inode, known: fs.Stat, valid_ns: int = CACHE_NS) -> bytes:
+        fields = self._fields(inode, known)
+        return kernel.ATTR_OUT.pack(0, 0 if inode.in_snapshot else valid_ns, *fields)
+
+    def with_birth_time(self, inode: Inode, known: fs.Stat, valid_ns: int) -> bytes:
+        inode.told = known
+        times = (known.atime_ns, known.birthtime_ns, known.ctime_ns, known.mtime_ns)
+        device = known.device & 0xFFFF_FFFF
+        return kernel.STATX_OUT.pack(
+            0,
+            0 if inode.in_snapshot else valid_ns,
+            _BASIC_AND_BIRTH_TIME,
+            _transfer_bytes(inode),
+            known.links,
+            self.swap_uid(known.uid),
+            self.swap_gid(known.gid),
+            known.mode,
+            inode.number,
+            known.size,
+            -(-known.used_bytes // _SECTOR_BYTES),
+            *[part for time_ns in times for part in divmod(time_ns, _NS)],
+            os.major(device),
+            os.minor(device),
+        )
+
+    def _fields(self, inode: Inode, known: fs.Stat) -> tuple[int, ...]:
+        inode.told = known
+        _, _, mode, links, uid, gid, size, used_bytes, device, atime, mtime, ctime, _, _ = known
+        return (
+            inode.number,
+            size,
+            (used_bytes + _SECTOR_BYTES - 1) // _SECTOR_BYTES,
+            atime // _NS,
+            mtime // _NS,
+            ctime // _NS,
+            atime % _NS,
+            mtime % _NS,
+            ctime % _NS,
+            mode,
+            links,
+            self._uids.get(uid, uid),
+            self._gids.get(gid, gid),
+            device & 0xFFFF_FFFF,
+            _transfer_bytes(inode),
+        )
+
+
+def _transfer_bytes(inode: Inode) -> int:
+    """Programs size their buffers by st_blksize."""
+    return kernel.TRANSFER_BYTES if inode.kind == stat.S_IFREG else 4096

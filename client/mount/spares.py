@@ -1,0 +1,85 @@
+"""Spare files, which let the mount create a file without waiting.
+
+The kernel has to be told a new file's inode number at once, and only the server can choose it. So
+the server makes unnamed files ahead of time, where the directory's next files belong. To create a
+file is then to give a spare its name, which can be sent behind.
+"""
+
+from collections import deque
+from typing import Final
+
+from client.mount.delegation import CHANGE_BYTES
+from client.mount.inodes import Inode
+from client.mount.loop import Reply, start
+from client.mount.remote import Remote
+from client.streams import to_stat
+from protocol import fs, mounts
+
+_MAX_AT_ONCE: Final = 16
+_MAX_POOLS: Final = 64
+
+
+class Pool:
+    """For one directory and one owner."""
+
+    def __init__(self) -> None:
+        self.files: deque[tuple[int, fs.Stat]] = deque()
+        self.created = 0
+        self.coming: Reply | None = None
+
+
+class Spares:
+    def __init__(self, remote: Remote) -> None:
+        self._remote = remote
+        self._pools: dict[tuple[int, fs.Owner], Pool] = {}
+        self._term = 0
+
+    def pool(self, directory: Inode, owner: fs.Owner) -> Pool:
+        """For a file that is about to be created, under the delegation."""
+        delegation, key = self._remote.delegation, (directory.node_id, owner)
+        if self._term != delegation.term:  # The server has closed them.
+            self._term, self._pools = delegation.term, {}
+        pool = self._pools.pop(key, None) or Pool()
+        self._pools[key] = pool
+        if len(self._pools) > _MAX_POOLS:
+            self._close(self._pools.pop(next(iter(self._pools))))
+        return pool
+
+    def refill(self, pool: Pool, directory: Inode, owner: fs.Owner) -> None:
+        """A directory gets about as many spares as it has had files, so few go unused."""
+        pool.created += 1
+        count = min(pool.created, _MAX_AT_ONCE)
+        if count > 1 and pool.coming is None and len(pool.files) <= count // 2:
+            start(self._fetch(pool, mounts.MakeSpares(directory.node, count, owner)))
+
+    def close(self, directory: Inode) -> None:
+        for key in [key for key in self._pools if key[0] == directory.node_id]:
+            self._close(self._pools.pop(key))
+
+    async def close_all(self) -> None:
+        """So that they are not counted as space in use."""
+        pools, self._pools = self._pools, {}
+        for pool in pools.values():
+            self._close(pool)
+            if pool.coming is not None:
+                await pool.coming
+
+    async def _fetch(self, pool: Pool, request: mounts.MakeSpares) -> None:
+        delegation, term = self._remote.delegation, self._term
+        delegation.room_bytes -= CHANGE_BYTES
+        delegation.handles -= request.number
+        pool.coming = coming = Reply()
+        try:
+            made = await self._remote.link.call(request)
+        except OSError:
+            made = ()
+        if term == delegation.term:
+            pool.files.extend((handle, to_stat(fields)) for handle, fields in made)
+            if pool not in self._pools.values():
+                self._close(pool)
+        pool.coming = None
+        coming.settle()
+
+    def _close(self, pool: Pool) -> None:
+        while pool.files and self._term == self._remote.delegation.term:
+            self._remote.link.send(fs.Close(pool.files.pop()[0]))
