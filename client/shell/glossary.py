@@ -65,6 +65,7 @@ TERMS = {
     "metadata": "All that the file system stores besides the files' own bytes.",
     "mode": "A file's permissions: read, write and execute, for its owner, its group and others.",
     "orphan": "A file with no name, whose space is freed once nobody has it open.",
+    "quota": "A limit on how many bytes and files one user may have.",
     "recovery": "What a start does after a crash: it replays the commits in the log.",
     "rollback": "Returning the whole volume to a snapshot, which undoes every change since.",
     "rotation": "The wait, after a seek, for the turning platter to bring a sector under the head.",

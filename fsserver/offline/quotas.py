@@ -123,19 +123,27 @@ class QuotaCheck:
                 leaves += 1
                 for key, value in zip(node.names, node.values, strict=True):
                     self._entries.setdefault(key, value)
-        has_every_leaf = leaves and not unreadable and not model.stored.lost
+        has_every_tag = model.stored.unsound <= model.stored.bitmaps.keys()
+        has_every_leaf = has_every_tag and not unreadable and (leaves or not self._root)
         for low, high, height in self._gaps:
-            is_known_absent = not (self._root or leaves or unreadable or model.stored.lost)
             holds_limits = low < _AFTER_LIMITS and high > DEFAULT_KEYS
-            if holds_limits and not is_known_absent and (height == 0 or not has_every_leaf):
+            if not holds_limits or (height != 0 and has_every_leaf):
+                continue
+            if height != 0 and leaves:
+                model.losses.append((0, "perhaps some quota limits; quota shows the rest"))
+            else:
                 model.losses.append((0, _limits_between(low, high)))
 
     def _strays(self) -> Iterator[int]:
-        size = self._model.superblock.group_blocks
-        for group, bitmap in self._model.stored.bitmaps.items():
+        """Last come those that only a scan finds, which may have been freed long ago."""
+        model, size = self._model, self._model.superblock.group_blocks
+        for group, bitmap in model.stored.bitmaps.items():
             for index in bitmap.tagged(TAG_QUOTA).search(1):
                 if group * size + index not in self._blocks:
                     yield group * size + index
+        if any(height != 0 for _, _, height in self._gaps):
+            for group in sorted(model.stored.unsound - model.stored.bitmaps.keys()):
+                yield from model.reader.scan(group, QuotaNode)
 
     def _count(self, below: int) -> Counter[bytes]:
         inodes, use = self._model.inodes, Counter[bytes]()

@@ -13,6 +13,7 @@ from fsserver.format.directory import DirectoryNode
 from fsserver.format.errors import Damaged
 from fsserver.format.filemap import MapNode
 from fsserver.format.inode import InodeBlock
+from fsserver.format.quotas import QuotaNode
 from fsserver.format.slices import SLICE_BYTES, SlicedBlock
 from fsserver.format.snapshots import COPIED_KINDS
 from fsserver.format.superblock import Superblock
@@ -82,7 +83,7 @@ class Reader:
             self._decoded.popitem(last=False)
         return block
 
-    def scan(self, group: int, kind: type[InodeBlock | DirectoryNode]) -> list[int]:
+    def scan(self, group: int, kind: type[InodeBlock | DirectoryNode | QuotaNode]) -> list[int]:
         """The group's blocks that seem to be of this kind. They may be damaged, or long freed."""
         if group not in self._scanned:
             blocks = self.superblock.allocatable(group)
@@ -95,7 +96,7 @@ class Reader:
                     kinds.update((n, _kind_of(raw)) for n, raw in enumerate(raws, first))
             self._scanned[group] = {
                 wanted: sorted(n for n, found in kinds.items() if found == wanted)
-                for wanted in (InodeBlock.KIND, DirectoryNode.KIND)
+                for wanted in (InodeBlock.KIND, DirectoryNode.KIND, QuotaNode.KIND)
             }
         return self._scanned[group][kind.KIND]
 
@@ -116,7 +117,13 @@ class Reader:
 
 def _kind_of(raw: bytes) -> bytes:
     """An inode block that has lost its header still has slices that begin as an inode does."""
-    if raw[:4] in (InodeBlock.KIND, DirectoryNode.KIND, SlicedBlock.KIND, MapNode.KIND):
+    if raw[:4] in (
+        InodeBlock.KIND,
+        DirectoryNode.KIND,
+        SlicedBlock.KIND,
+        MapNode.KIND,
+        QuotaNode.KIND,
+    ):
         return raw[:4]
     if raw == _ZEROS or raw[:4] in COPIED_KINDS or b"\0\0\0" not in raw:
         return b""

@@ -19,11 +19,13 @@ from fsserver.format.filemap import MapNode
 from fsserver.format.groups import Bitmap, GroupTable
 from fsserver.format.inode import InodeBlock
 from fsserver.format.log import Commit, Marker
+from fsserver.format.quotas import QuotaNode
 from fsserver.format.slices import SlicedBlock
 from fsserver.format.superblock import Superblock
 from fsserver.offline import fsck
 from fsserver.storage.disk import Disk
 from protocol import fs
+from protocol.quotas import ListQuotas, SetQuota
 from tests.fsserver.damage.history import repeatable
 from tests.fsserver.faulty import FaultyDevice, put_sectors
 from tests.fsserver.rig import TINY, Rig, check, problems, small_nodes
@@ -32,7 +34,7 @@ EDIT = struct.Struct("<BHB")
 _MAX_EDITS = 8
 _DECODERS = {
     kind.KIND: kind
-    for kind in (GroupTable, Bitmap, InodeBlock, SlicedBlock, DirectoryNode, MapNode)
+    for kind in (GroupTable, Bitmap, InodeBlock, SlicedBlock, DirectoryNode, MapNode, QuotaNode)
 }
 
 
@@ -99,6 +101,8 @@ async def _build():
     await rig(fs.Create(b"/null", None, stat.S_IFCHR | 0o666, device=0x103))
     await rig(fs.Setxattr(b"/run", None, b"user.note", b"a note"))
     await rig(fs.Passwd(b"password", 7))
+    await rig(fs.Setattr(b"/run", uid=7))
+    await rig(SetQuota(7, 1 << 20, 9))
     await rig.service.close()
     superblock = rig.store.superblock
     closed = Specimen(rig.device, superblock, {b"Plat", *_DECODERS})
@@ -240,5 +244,7 @@ async def _touch_everything(rig):
             await attempt(fs.Unlink(path))
     await attempt(fs.Rename(b"/d", None, b"/moved"))
     await attempt(fs.Grow(800_000))
+    await attempt(SetQuota(7, "default", "default"))
+    await attempt(ListQuotas())
     await attempt(fs.Replace(b"/new", None, b"n" * 9000, 0o644))
     return refusals

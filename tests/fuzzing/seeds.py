@@ -6,6 +6,7 @@ import msgpack
 
 from protocol import disk, fs
 from protocol.framing import LENGTH
+from protocol.quotas import GetQuota, ListQuotas, SetQuota
 from protocol.schema import WIRE_NAMES
 from tests.fsserver.operations.test_access import RULES
 from tests.system.story import BUILD
@@ -25,6 +26,11 @@ _ON_OWN_FILES = [
     fs.Rename(b"diary", None, b"../7/moved", None, True, False),
     fs.Unlink(b"diary"),
     fs.Close(1),
+    SetQuota(7, "default", None),
+    SetQuota("default", 5000, 3),
+    fs.Write(b"", 2, 0, b"data"),
+    GetQuota(7),
+    ListQuotas(1, 5),
 ]
 _EDITS = [random.Random(seed).randbytes(4 + seed % 3 * 4) for seed in range(60)]
 
@@ -43,6 +49,7 @@ SEEDS = {
     "shell_commands": [line[:80].encode() for line, _ in BUILD]
     + [
         b"grow 10G",
+        b"quota default 10M none",
         b"echo -e 'a\\n' >> \"b c\"",
         "ls -la ~/*.t?t\r\nfind . -name x".encode("utf-16"),
     ],

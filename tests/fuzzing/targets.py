@@ -14,6 +14,7 @@ from fsserver.operations.table import OPERATIONS
 from protocol import fs
 from protocol.errors import ProtocolError
 from protocol.framing import LENGTH, FrameReader
+from protocol.quotas import GetQuota, ListQuotas, SetQuota
 from tests.diskserver.dialects.in_memory import GEOMETRY, converse
 from tests.diskserver.running import framed, packed, unpacked
 from tests.fsserver import specimen
@@ -88,6 +89,7 @@ def _specimen():
 
     async def make():
         rig = await specimen.build(SMALL)
+        await rig(SetQuota(7, 100_000, 6))
         await rig(fs.DropCaches())
         await rig.put(b"/logged", b"only in the log")
         await rig(fs.Sync())
@@ -100,7 +102,8 @@ def _specimen():
 def fs_protocol(data):
     """Requests, parted by 0xc1, run on a real volume as an ordinary user with open files."""
     requests = [_request(body) for body in data.split(b"\xc1")[:8]]
-    if requests := [request for request in requests if type(request) in OPERATIONS]:
+    kinds = {*OPERATIONS, GetQuota, ListQuotas, SetQuota}
+    if requests := [request for request in requests if type(request) in kinds]:
         asyncio.run(_run_requests(_specimen().clone(), requests))
 
 
@@ -111,7 +114,7 @@ async def _run_requests(device, requests):
     await user(fs.Stage(b"staged"))
     for request in requests:
         try:
-            await user(request)
+            await (rig if type(request) in (ListQuotas, SetQuota) else user)(request)
         except OSError as error:
             assert "damaged" not in error.strerror.rpartition(": ")[2]
     await rig.finish()
