@@ -64,6 +64,19 @@ def uid_in(key: bytes) -> int:
     return int(key[1:11])
 
 
+def meaning_of(key: bytes) -> str:
+    """What a key's value is, for a person."""
+    if not is_possible_key(key):
+        return "an impossible key"
+    if key == COUNTED_KEY:
+        return "the inodes below this number are counted"
+    what = "bytes" if key.endswith(BYTES) else "files"
+    if key.startswith(DEFAULT_KEYS):
+        return f"the default limit on {what}"
+    sort = "limit on" if key.startswith(LIMIT_KEYS) else "use of"
+    return f"user {uid_in(key)}'s {sort} {what}"
+
+
 def is_on_record(inode: Inode) -> bool:
     """Whether the tree counts it. No orphan outlives a crash, so memory alone counts those."""
     return inode.links > 0 and not inode.flags & INTERNAL

@@ -16,6 +16,7 @@ from fsserver.format.guard import GUARD
 from fsserver.format.inode import INODE, PLAIN_ROOT
 from fsserver.format.layout import Layout
 from fsserver.format.log import COMMIT, COMMIT_ENTRY, MARKER
+from fsserver.format.quotas import meaning_of
 from fsserver.format.slices import SLICE_BYTES, SLICE_HEADER, SLICES_PER_BLOCK
 from fsserver.format.snapshots import (
     COPY_KEYS,
@@ -230,6 +231,11 @@ def _index_entry(reader: _Reader, index: int, key: bytes, value: int) -> None:
     reader.label(field, VALUE.size, value)
 
 
+def _quota_entry(reader: _Reader, index: int, key: bytes, value: int) -> None:
+    reader.record = f"entry {index}: {meaning_of(key)}"
+    reader.label("value", VALUE.size, value)
+
+
 def _snapshot_root(reader: _Reader) -> None:
     reader.record = "snapshots"
     reader.take(SNAPSHOT_ROOT)
@@ -253,6 +259,7 @@ _SEALED: dict[str, Callable[[_Reader], None]] = {
     "slices": _slices,
     "snapshot_root": _snapshot_root,
     "snapshot_index": partial(_tree_node, _index_entry),
+    "quota": partial(_tree_node, _quota_entry),
 }
 """The kinds that start with the common header."""
 _ANNOTATORS = {"superblock": _superblock, "marker": _marker, **_SEALED}

@@ -24,6 +24,7 @@ from fsserver.format.filemap import MapNode
 from fsserver.format.groups import (
     TAG_INODES,
     TAG_KEPT,
+    TAG_QUOTA,
     TAG_SNAPSHOT_NODE,
     TAG_SNAPSHOT_ROOT,
     Bitmap,
@@ -61,8 +62,8 @@ class _Due(NamedTuple):
 
 
 async def tagged_pieces(store: Store) -> AsyncIterator[list[Piece]]:
-    """The root and the nodes of the index. Each batch is true at the moment when it is yielded."""
-    for group in written_groups(store) if store.snapshots.root_block else []:
+    """The snapshots' root and index, and the quotas. Each batch is true when it is yielded."""
+    for group in written_groups(store) if store.snapshots.root_block or store.quotas.root else []:
         base = store.superblock.blocks_of(group).start
         try:
             bitmap = await step(store, partial(groups.read_bitmap, group=group))
@@ -70,7 +71,7 @@ async def tagged_pieces(store: Store) -> AsyncIterator[list[Piece]]:
             continue  # It is reported with the fixed blocks.
         yield [
             Piece(KIND_OF_TAG[tag], 0, number)
-            for tag in (TAG_SNAPSHOT_ROOT, TAG_SNAPSHOT_NODE)
+            for tag in (TAG_SNAPSHOT_ROOT, TAG_SNAPSHOT_NODE, TAG_QUOTA)
             for blocks in groups.stretches(bitmap.tagged(tag), base)
             for number in blocks
         ]

@@ -15,6 +15,7 @@ from fsserver.format.groups import (
     GroupTable,
 )
 from fsserver.format.inode import InodeBlock
+from fsserver.format.quotas import QuotaNode
 from fsserver.format.slices import SlicedBlock
 from fsserver.format.snapshots import SnapshotNode, SnapshotRoot
 from fsserver.format.superblock import GUARD_BLOCK, Superblock
@@ -30,6 +31,7 @@ BLOCK_TYPES: dict[str, type[Block]] = {
     "slices": SlicedBlock,
     "snapshot_root": SnapshotRoot,
     "snapshot_index": SnapshotNode,
+    "quota": QuotaNode,
 }
 KIND_OF_TYPE: dict[type, str] = {block_type: kind for kind, block_type in BLOCK_TYPES.items()}
 KIND_OF_TAG = {
