@@ -130,3 +130,16 @@ async def test_a_repair_at_any_moment_of_a_growth_keeps_the_files():
         assert again.store.superblock.geometry == device.geometry
         assert await again.get(b"/f") == b"f" * 150_000
         await again.finish()
+
+
+async def test_a_volume_ends_before_a_zone_whose_log_its_disk_has_no_room_for():
+    device, superblock, tree = await volume(SMALL, [3 * MIB + 400_000])
+    end = superblock.first_block(superblock.zones)
+    rig = await Rig.start(FaultyDevice((end + 10, 8), device.blocks))
+    await rig(fs.Grow())
+    assert rig.store.superblock.blocks == end
+    await rig.finish()
+    assert (await check(rig.device)).notes == []
+    rig.device.poke(0, ZEROS)
+    again = await repaired(rig.device)
+    assert again.store.superblock == rig.store.superblock and await again.tree() == tree
