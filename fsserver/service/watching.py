@@ -41,8 +41,10 @@ async def watch_blocks(service: Service, peer: Peer, request: views.WatchBlocks)
 
 async def survey(service: Service, peer: Peer, request: views.Survey) -> None:
     monitor = await _monitor(service, peer)
+    forgotten = monitor.inventory.forgotten
     await diskmap.draw(monitor.store, None, whole=True)
-    monitor.inventory.note_survey()
+    if monitor.inventory.forgotten == forgotten:
+        monitor.inventory.note_survey()
 
 
 async def peek_list(service: Service, peer: Peer, request: views.PeekList) -> object:

@@ -61,8 +61,11 @@ class Inventory:
     def __init__(self, store: Store) -> None:
         self._store = store
         self._groups: dict[int, _Group] = {}
-        self.unread = {group for group in written_groups(store) if self.used_blocks(group)}
-        """The groups that hold blocks which have never been seen."""
+        self.forgotten = 0
+        """How often a group has had to make room for another."""
+        written = written_groups(store)
+        self.unread = set(written if written[MAX_GROUPS:] else filter(self.used_blocks, written))
+        """The groups that may hold blocks which have never been seen."""
         metadata, data = store.cache.most_recent(_MAX_CACHED_AT_START)
         for number in (*store.committer.journal.logged, *data, *metadata):
             if value := in_memory(store, number):
@@ -94,7 +97,8 @@ class Inventory:
                 group.bitmap, group.codes = value, None
 
     def note_survey(self) -> None:
-        """Every node has just been seen, so any other block in use holds data."""
+        """Every node has just been seen and remembered, so any other block in use holds data."""
+        self.unread = set(filter(self.used_blocks, self.unread))
         for number, group in self._groups.items():
             if group.bitmap:
                 group.seen, group.codes = group.seen.replace(bytes([UNKNOWN]), bytes([DATA])), None
@@ -162,6 +166,7 @@ class Inventory:
         if len(self._groups) >= MAX_GROUPS:
             del self._groups[earliest := next(iter(self._groups))]
             self.unread.add(earliest)
+            self.forgotten += 1
         self._groups[number] = _Group(self._store.superblock.group_blocks, UNKNOWN)
         return self._groups[number]
 

@@ -61,14 +61,13 @@ class Monitor(Layered):
 
     @staticmethod
     def of(store: Store) -> "Monitor | None":
-        """The one that is running. One that watched an earlier volume on this disk is stopped."""
+        """The one that is running on the store's disk, which is now wanted for a while longer."""
         above = _recordings(store)
         found = above[-1].inner if above else store.disk.device
         if not isinstance(found, Monitor):
             return None
         if found.store is not store:
-            found.stop()
-            return None
+            found._turn_to(store)
         found._timer.cancel()
         found._timer = asyncio.get_running_loop().call_later(IDLE_S, found.stop)
         return found
@@ -77,6 +76,12 @@ class Monitor(Layered):
         self._timer.cancel()
         self.store.observers = [seer for seer in self.store.observers if seer != self._observe]
         self._put_in_place(self.inner)
+
+    def _turn_to(self, store: Store) -> None:
+        """A format or a rollback has made a new store, and any block may be of another kind."""
+        self.store, self.inventory = store, Inventory(store)
+        self._changes += 1
+        store.observers.append(self._observe)
 
     def _put_in_place(self, device: Device) -> None:
         if above := _recordings(self.store):

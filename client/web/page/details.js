@@ -35,6 +35,7 @@ export class Details {
   async pickSector(sector) {
     disk.picked = sector;
     this.onMarks(sector);
+    // The last sector stays on show meanwhile, so that the button that was pressed keeps the focus.
     this.#picked.sector = { view: this.#tab === "sector" ? this.#picked.sector.view : undefined };
     await this.#load("sector", this.#picked.sector, placeOf(sector));
   }
@@ -58,7 +59,10 @@ export class Details {
     const version = this.#version;
     try {
       const view = await ask("file", { path: file.path, peek: 1 });
-      Object.assign(file, view ? { view, error: null, mayBeStale: false, version } : { mayBeStale: true });
+      Object.assign(
+        file,
+        view ? { view, error: null, mayBeStale: false, version } : { mayBeStale: true },
+      );
     } catch (error) {
       if (!(error instanceof Refusal) || error.code === "ENOTCONN") throw error;
       Object.assign(file, { view: null, error: error.message, mayBeStale: false, version });
@@ -95,7 +99,7 @@ export class Details {
     const { view, error, shownPath, mayBeStale } = picked ?? {};
     rebuild(byId("details"), [tab, view, error, shownPath, mayBeStale], () => {
       if (error) return [element("p", { class: "bad name" }, `No: ${error}`)];
-      if (!view) return [element("p", { class: "faint" }, picked ? "Reading…" : HINT)];
+      if (!view) return [element("p", { class: "hint" }, picked ? "Reading…" : HINT)];
       if (tab === "sector") return drawSector(view, this.explain);
       const again = { onclick: () => this.pickFile(this.#picked.file) };
       const stale = mayBeStale && element("button", again, "This may have changed. Read it again");

@@ -1,5 +1,6 @@
 // What every panel needs to know: the disk's shape, and what has been picked on it.
 
+import { addToLegend } from "./kinds.js";
 import { ask, paced } from "./server.js";
 
 export const SECTORS_PER_BLOCK = 8;
@@ -18,7 +19,10 @@ export const disk = {
 
 export const sectorOf = (place) => place.cylinder * disk.sectors + place.sector;
 export const cylinderOf = (sector) => Math.floor(sector / disk.sectors);
-export const placeOf = (sector) => ({ cylinder: cylinderOf(sector), sector: sector % disk.sectors });
+export const placeOf = (sector) => ({
+  cylinder: cylinderOf(sector),
+  sector: sector % disk.sectors,
+});
 
 /** Where a simulated drive's time went, as [name, microseconds]. None on a disk that takes none. */
 export function timesOf(view) {
@@ -36,6 +40,7 @@ export class Cells {
       const view = await ask("blocks", wanted());
       if (JSON.stringify(view) === JSON.stringify(this.view)) return;
       this.view = view;
+      addToLegend(view.kinds);
       onChange();
     }, restMs);
   }

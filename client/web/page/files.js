@@ -87,7 +87,13 @@ export class Files {
     const listing = row.is_directory && this.#open.get(row.path);
     if (!listing) return;
     const depth = row.depth + 1;
-    const note = (key, text, more) => ({ path: `${row.path} ${key}`, parent: row, depth, note: text, more });
+    const note = (key, text, more) => ({
+      path: `${row.path} ${key}`,
+      parent: row,
+      depth,
+      note: text,
+      more,
+    });
     if (listing.error) yield note("error", listing.error);
     if (listing.mayBeStale) yield note("stale", "Out of the cache, and may have changed. Read it");
     const [path, shownPath] = row === ROOT ? ["", ""] : [row.path, row.shownPath];

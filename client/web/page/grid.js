@@ -10,6 +10,7 @@ const MAX_ROWS = 64;
 export class Grid {
   level = BLOCK_LEVEL;
   topRow = 0;
+  left = 0; // The room for the labels of the rows.
   width = 1;
   height = 1;
 
@@ -59,7 +60,7 @@ export class Grid {
   }
 
   sectorAt(x, y) {
-    const column = clamp(Math.floor(x / this.cellWidth), 0, this.columns - 1);
+    const column = clamp(Math.floor((x - this.left) / this.cellWidth), 0, this.columns - 1);
     const row = clamp(Math.floor(y / this.cellHeight), 0, this.rows - 1);
     return this.cellOf(this.first + row * this.rowSectors + column * this.cellSectors);
   }
@@ -73,7 +74,8 @@ export class Grid {
   *cellsOf(first, count) {
     const end = Math.min(first + count, this.end);
     if (first >= end || end <= this.first) return;
-    for (let at = this.cellOf(Math.max(first, this.first)); at < end; at += this.cellSectors) yield at;
+    for (let at = this.cellOf(Math.max(first, this.first)); at < end; at += this.cellSectors)
+      yield at;
   }
 
   scrollTo(row) {

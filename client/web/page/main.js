@@ -74,8 +74,15 @@ const BUTTONS = {
   replay: () => player.replayBurst(Number(byId("pace").value)),
 };
 const KEYS = {
-  "?": "help", "+": "zoom-in", "=": "zoom-in", "-": "zoom-out", 0: "zoom-fit",
-  ",": "back", ".": "forward", p: "pause", r: "replay",
+  "?": "help",
+  "+": "zoom-in",
+  "=": "zoom-in",
+  "-": "zoom-out",
+  0: "zoom-fit",
+  ",": "back",
+  ".": "forward",
+  p: "pause",
+  r: "replay",
 };
 for (const [id, action] of Object.entries(BUTTONS)) byId(id).addEventListener("click", action);
 document.addEventListener("keydown", (event) => {
@@ -99,9 +106,17 @@ async function watch() {
   const differs = (...keys) => keys.some((key) => view[key] !== last[key]);
   const { cylinders, sectors } = view;
   const head = view.unfinished ? disk.head : view.head;
-  Object.assign(disk, { cylinders, sectors, head, blocks: view.total_blocks, usedEnd: view.used_end });
+  Object.assign(disk, {
+    cylinders,
+    sectors,
+    head,
+    blocks: view.total_blocks,
+    usedEnd: view.used_end,
+  });
   player.add(view.requests, view.skipped, view.watch_id);
-  if (differs("watch_id", "serial", "transactions", "head", "unfinished", "cylinders", "total_blocks")) {
+  if (
+    differs("watch_id", "serial", "transactions", "head", "unfinished", "cylinders", "total_blocks")
+  ) {
     map.update();
     map.lightUses(view.uses);
     platter.update();
@@ -114,7 +129,11 @@ async function watch() {
   showLog(view, explain);
   byId("survey").hidden = !view.unread_groups;
   if (view.read_only) showStatus(`Read-only: ${view.read_only}`, "bad");
-  else showStatus(player.isLive ? "● Live" : player.isMoving ? "▶ Replaying" : "❚❚ Paused", player.isLive ? "good" : "");
+  else
+    showStatus(
+      player.isLive ? "● Live" : player.isMoving ? "▶ Replaying" : "❚❚ Paused",
+      player.isLive ? "good" : "",
+    );
   last = view;
   await sleep(WATCH_MS);
 }
@@ -136,7 +155,11 @@ async function follow() {
       await (about.superuser ? watch() : peek());
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
-      showStatus(error.code === "ENOTCONN" ? `Reconnecting: ${error.message}` : error.message, "bad", true);
+      showStatus(
+        error.code === "ENOTCONN" ? `Reconnecting: ${error.message}` : error.message,
+        "bad",
+        true,
+      );
       await sleep(RETRY_MS);
     } finally {
       clearTimeout(silence);

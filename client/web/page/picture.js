@@ -14,12 +14,11 @@ export function readTheme() {
   for (const picture of pictures) picture.changed({ background: true });
 }
 
-/** A subclass has `draw`. What seldom changes it may put in `drawBackground`, which is kept. */
+/** A subclass has `draw`. What seldom changes it paints with `layer`, which keeps the pixels. */
 export class Picture {
   width = 0;
   height = 0;
-  #background = document.createElement("canvas");
-  #backgroundIsStale = true;
+  #layers = new Map();
   #frame = null;
 
   constructor(canvas) {
@@ -27,27 +26,34 @@ export class Picture {
     pictures.push(this);
     new ResizeObserver(() => {
       ({ width: this.width, height: this.height } = canvas.getBoundingClientRect());
-      for (const each of [canvas, this.#background]) {
-        each.width = Math.round(this.width * devicePixelRatio);
-        each.height = Math.round(this.height * devicePixelRatio);
-      }
+      canvas.width = Math.round(this.width * devicePixelRatio);
+      canvas.height = Math.round(this.height * devicePixelRatio);
       readTheme();
       this.resized?.();
     }).observe(canvas);
   }
 
   changed({ background = false } = {}) {
-    this.#backgroundIsStale ||= background;
-    this.#frame ??= requestAnimationFrame((now) => {
+    if (background) for (const layer of this.#layers.values()) layer.isStale = true;
+    this.#frame ??= requestAnimationFrame(() => {
       this.#frame = null;
-      if (this.width >= 50 && this.height >= 5) this.draw(cleared(this.canvas), now);
+      if (this.width >= 50 && this.height >= 5) this.draw(cleared(this.canvas));
     });
   }
 
-  paintBackground(pen) {
-    if (this.#backgroundIsStale) this.drawBackground(cleared(this.#background));
-    this.#backgroundIsStale = false;
-    pen.drawImage(this.#background, 0, 0, this.width, this.height);
+  /** Paints what the method `draw` drew when the background last changed. */
+  layer(pen, draw) {
+    if (!this.#layers.has(draw)) {
+      this.#layers.set(draw, { canvas: document.createElement("canvas"), isStale: true });
+    }
+    const layer = this.#layers.get(draw);
+    if (layer.isStale) {
+      Object.assign(layer.canvas, { width: this.canvas.width, height: this.canvas.height });
+      draw.call(this, cleared(layer.canvas));
+      layer.isStale = false;
+    }
+    const { width, height } = this.canvas;
+    pen.drawImage(layer.canvas, 0, 0, width / devicePixelRatio, height / devicePixelRatio);
   }
 }
 

@@ -8,6 +8,7 @@ import { byId, clamp, duration, element, number, rebuild, setText } from "./text
 
 const TURN = 2 * Math.PI;
 const MAX_CELLS = 2048;
+const MAX_RINGS = 128;
 const RECENT_REQUESTS = 40;
 /** In radii of the platter. */
 const [HUB, INNERMOST, OUTERMOST, PIVOT, ARM] = [0.2, 0.3, 0.96, 1.27, 1.13];
@@ -29,7 +30,8 @@ export class Platter extends Picture {
     this.player = player;
     const wanted = () => {
       const blocks = Math.ceil((this.#cylinders * disk.sectors) / SECTORS_PER_BLOCK) || 1;
-      const each = Math.ceil(blocks / MAX_CELLS);
+      const isTooThinForArcs = this.#cylinders > MAX_RINGS;
+      const each = Math.ceil(blocks / (isTooThinForArcs ? MAX_RINGS : MAX_CELLS));
       return { first: 0, cell_blocks: each, cells: Math.ceil(blocks / each) };
     };
     this.cells = new Cells(wanted, () => this.changed({ background: true }), 500);
@@ -91,14 +93,15 @@ export class Platter extends Picture {
     }
   }
 
-  drawBackground(pen) {
+  #drawBlocks(pen) {
     const { x, y } = this.#frame;
     const stroke = (block, blocks) => {
       this.#sectors(pen, block * SECTORS_PER_BLOCK, blocks * SECTORS_PER_BLOCK);
     };
     for (const [block, blocks, kind, fill] of this.cells.runs()) {
+      const isSlight = !fill || (kind === "bitmap" && fill < 0.2);
       pen.strokeStyle = colour(kind);
-      pen.globalAlpha = (fill ? 0.5 + 0.45 * fill : 0.22) * (disk.marked.length ? 0.4 : 1);
+      pen.globalAlpha = (isSlight ? 0.22 : 0.55 + 0.4 * fill) * (disk.marked.length ? 0.4 : 1);
       stroke(block, blocks);
     }
     pen.globalAlpha = 1;
@@ -128,7 +131,8 @@ export class Platter extends Picture {
   /** Where the head is in the request on show, and what it is doing. It also turns the platter. */
   #follow() {
     const { current, requests, index, isLive, isMoving, perSecond } = this.player;
-    if (!current || (isLive && !isMoving)) return { cylinder: disk.head, doing: "The head rests over" };
+    if (!current || (isLive && !isMoving))
+      return { cylinder: disk.head, doing: "The head rests over" };
     const progress = STILL.matches ? 1 : this.player.progress;
     const before = requests[index - 1] ?? current;
     const [from, to, last] = [endOf(before), current.first, endOf(current)].map(cylinderOf);
@@ -158,12 +162,12 @@ export class Platter extends Picture {
     const angle = PIVOT_ANGLE - Math.acos((out ** 2 + PIVOT ** 2 - ARM ** 2) / (2 * out * PIVOT));
     const point = (far, at) => [x + far * radius * Math.cos(at), y + far * radius * Math.sin(at)];
 
-    this.#drawMetal(pen);
+    this.layer(pen, this.#drawMetal);
     pen.save();
     pen.translate(x, y);
     pen.rotate(angle - this.#turned * TURN);
     pen.translate(-x, -y);
-    this.paintBackground(pen);
+    this.layer(pen, this.#drawBlocks);
     const { current, isLive, isMoving } = this.player;
     const shown = current?.sectors && (isMoving || !isLive) ? current : null;
     if (shown) {
@@ -188,7 +192,11 @@ export class Platter extends Picture {
     pen.strokeStyle = theme.line;
     pen.lineWidth = 2;
     pen.stroke();
-    for (const [share, fill] of [[HUB * 1.2, theme.panel], [HUB, theme.arm], [0.05, theme.panel]]) {
+    for (const [share, fill] of [
+      [HUB * 1.2, theme.panel],
+      [HUB, theme.arm],
+      [0.05, theme.panel],
+    ]) {
       circle(pen, x, y, share * radius);
       pen.fillStyle = fill;
       pen.fill();

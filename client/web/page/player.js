@@ -11,6 +11,9 @@ const BURST_GAP_US = 700_000;
 const LIVE_PER_SECOND = 4;
 const CATCH_UP_S = 0.35;
 const STEP_S = 0.5;
+/** With this many requests to show it is all a blur, so fewer frames spare the processor. */
+const BLUR = 20;
+const BLUR_FRAME_MS = 45;
 
 export class Player extends EventTarget {
   requests = [];
@@ -101,7 +104,6 @@ export class Player extends EventTarget {
   #play(from, until) {
     this.position = from;
     this.#until = until;
-    this.dispatchEvent(new Event("change"));
     if (this.#lastFrame !== null) return;
     this.#lastFrame = performance.now();
     requestAnimationFrame(() => this.#advance());
@@ -110,6 +112,9 @@ export class Player extends EventTarget {
   #advance() {
     const now = performance.now();
     const left = this.#until - this.position;
+    if (this.isLive && left > BLUR && now - this.#lastFrame < BLUR_FRAME_MS) {
+      return requestAnimationFrame(() => this.#advance());
+    }
     if (this.isLive) this.perSecond = Math.max(LIVE_PER_SECOND, left / CATCH_UP_S);
     const begun = Math.ceil(this.position);
     const gained = (this.perSecond * (now - this.#lastFrame)) / 1000;

@@ -12,19 +12,31 @@ export function drawSector(view, explain) {
   const first = sectorOf(view) - view.sector_in_block;
   const sibling = (_, at) => {
     const { sector } = placeOf(first + at);
-    const attributes = { "aria-pressed": at === view.sector_in_block, "aria-label": `Sector ${sector}` };
+    const attributes = {
+      "aria-pressed": at === view.sector_in_block,
+      "aria-label": `Sector ${sector}`,
+    };
     return element("button", { ...attributes, onclick: () => explain(first + at) }, sector);
   };
   const group = view.group === null ? "" : `, in cylinder group ${number(view.group)}`;
   const parts = view.fields.map((field) =>
-    element("i", { class: isZeros(field) ? "blank" : "", "--share": field.hex.length, "--kind": colour(view.kind) }),
+    element("i", {
+      class: isZeros(field) ? "blank" : "",
+      "--share": field.hex.length,
+      "--kind": colour(view.kind),
+    }),
   );
   const owners = view.owners.filter(({ first_slice: slice, slices }) => {
     const start = view.sector_in_block * SLICES_PER_SECTOR;
     return !slices || (slice < start + SLICES_PER_SECTOR && slice + slices > start);
   });
   return [
-    element("h3", {}, chip(view.kind), `Cylinder ${number(view.cylinder)}, sector ${number(view.sector)}`),
+    element(
+      "h3",
+      {},
+      chip(view.kind),
+      `Cylinder ${number(view.cylinder)}, sector ${number(view.sector)}`,
+    ),
     element(
       "p",
       {},
@@ -61,22 +73,38 @@ function table(view, parts) {
   const rows = view.fields.flatMap((field, at) => {
     const isNewRecord = field.record && field.record !== view.fields[at - 1]?.record;
     const lit = (on) => () => parts[at].classList.toggle("lit", on);
-    const row = (...cells) => element("tr", { onpointerenter: lit(true), onpointerleave: lit(false) }, ...cells);
+    const row = (...cells) =>
+      element("tr", { onpointerenter: lit(true), onpointerleave: lit(false) }, ...cells);
     const cell = (text, attributes) => element("td", attributes, text);
     const bytes = field.hex.match(/../g) ?? [];
     const start = [cell(field.offset), cell(field.name)];
-    const heading = isNewRecord ? [element("tr", {}, element("th", { colspan: 4, class: "name" }, field.record))] : [];
+    const heading = isNewRecord
+      ? [element("tr", {}, element("th", { colspan: 4, class: "name" }, field.record))]
+      : [];
     if (bytes.length > SHORT_BYTES && isZeros(field)) {
-      return [...heading, row(...start, cell(`${bytes.length} zeros`, { class: "faint", colspan: 2 }))];
+      return [
+        ...heading,
+        row(...start, cell(`${bytes.length} zeros`, { class: "faint", colspan: 2 })),
+      ];
     }
     if (bytes.length > SHORT_BYTES && field.value === null) {
       const count = cell(`${bytes.length} bytes`, { class: "faint", colspan: 2 });
-      return [...heading, row(...start, count), row(cell(""), cell(dump(bytes), { class: "hex dump", colspan: 3 }))];
+      return [
+        ...heading,
+        row(...start, count),
+        row(cell(""), cell(dump(bytes), { class: "hex dump", colspan: 3 })),
+      ];
     }
     const hex = bytes.slice(0, SHORT_BYTES).join("") + (bytes.length > SHORT_BYTES ? "…" : "");
-    return [...heading, row(...start, cell(value(field), { class: "value name" }), cell(hex, { class: "hex" }))];
+    return [
+      ...heading,
+      row(...start, cell(value(field), { class: "value name" }), cell(hex, { class: "hex" })),
+    ];
   });
-  const sections = [element("thead", {}, element("tr", {}, ...heads)), element("tbody", {}, ...rows)];
+  const sections = [
+    element("thead", {}, element("tr", {}, ...heads)),
+    element("tbody", {}, ...rows),
+  ];
   return element("table", { class: "fields", "--kind": colour(view.kind) }, ...sections);
 }
 
@@ -98,7 +126,9 @@ function dump(bytes) {
   for (; at < used; at += ROW_BYTES) {
     const row = bytes.slice(at, at + ROW_BYTES);
     const codes = row.map((byte) => parseInt(byte, 16));
-    const text = codes.map((code) => (code >= 0x20 && code < 0x7f ? String.fromCharCode(code) : "·"));
+    const text = codes.map((code) =>
+      code >= 0x20 && code < 0x7f ? String.fromCharCode(code) : "·",
+    );
     rows.push(`${row.join(" ").padEnd(3 * ROW_BYTES)} ${text.join("")}`);
   }
   if (at < bytes.length) rows.push(`and ${bytes.length - at} zeros`);

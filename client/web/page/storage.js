@@ -9,7 +9,10 @@ const MAX_CHIPS_IN_COMMIT = 8;
 
 export function showTotals(view) {
   const bytes = size(view.cylinders * view.sectors * SECTOR_BYTES);
-  setText("volume", `${bytes} · ${count(view.cylinders, "cylinder")} of ${count(view.sectors, "sector")}`);
+  setText(
+    "volume",
+    `${bytes} · ${count(view.cylinders, "cylinder")} of ${count(view.sectors, "sector")}`,
+  );
   const used = size((view.total_blocks - view.free_blocks) * BLOCK_BYTES);
   setText("space", `${used} of ${size(view.total_blocks * BLOCK_BYTES)} in use`);
   const totals = [
@@ -20,16 +23,23 @@ export function showTotals(view) {
     ["commits", number(view.commits)],
     ...timesOf(view).map(([name, us]) => [name, duration(us)]),
   ];
-  const entry = ([name, figure]) => element("div", {}, element("dt", {}, name), element("dd", {}, figure));
+  const entry = ([name, figure]) =>
+    element("div", {}, element("dt", {}, name), element("dd", {}, figure));
   rebuild(byId("totals"), totals, () => totals.map(entry));
 }
 
 export function showCache(view, explain) {
   const { cache_hits: hits, cache_misses: misses } = view;
-  setText("cache-size", `${number(view.cached_blocks)} of ${count(view.cache_capacity_blocks, "block")}`);
+  setText(
+    "cache-size",
+    `${number(view.cached_blocks)} of ${count(view.cache_capacity_blocks, "block")}`,
+  );
   const rate = hits / (hits + misses || 1);
   byId("hit-meter").value = rate;
-  setText("hits", `${Math.round(100 * rate)}% · ${count(hits, "hit")}, ${count(misses, "miss", "misses")}`);
+  setText(
+    "hits",
+    `${Math.round(100 * rate)}% · ${count(hits, "hit")}, ${count(misses, "miss", "misses")}`,
+  );
   const tile = ({ block, kind, dirty }) => {
     const words = `block ${number(block)}: ${title(kind)}${dirty ? ", not yet home" : ""}`;
     const onclick = () => explain(block * SECTORS_PER_BLOCK);
@@ -55,7 +65,10 @@ export function showLog(view, explain) {
   });
   const bar = (fill) => element("i", { "--fill": `${fill}%`, "--kind": colour("log") });
   rebuild(byId("logs"), fills, () => fills.map(bar));
-  byId("logs").setAttribute("aria-label", `The fullest log is ${Math.round(100 * view.log_fill)}% full`);
+  byId("logs").setAttribute(
+    "aria-label",
+    `The fullest log is ${Math.round(100 * view.log_fill)}% full`,
+  );
 
   const row = (commit) => {
     const isMarker = commit.sequence === null;
@@ -73,6 +86,6 @@ export function showLog(view, explain) {
     );
   };
   const commits = view.latest_commits.slice(-4).reverse();
-  const none = () => [element("li", { class: "faint" }, "No commit since the page was opened")];
+  const none = () => [element("li", { class: "faint" }, "No commit has been seen yet")];
   rebuild(byId("commits"), [commits, view.epoch], commits.length ? () => commits.map(row) : none);
 }

@@ -74,11 +74,16 @@ export class Timeline extends Picture {
     pen.strokeStyle = theme.faint;
     pen.lineWidth = 1.6;
     pen.lineJoin = "round";
-    const ends = (each, at) => [[x(at), y(each.first)], [x(at), y(each.first + each.sectors)]];
+    const ends = (each, at) => [
+      [x(at), y(each.first)],
+      [x(at), y(each.first + each.sectors)],
+    ];
     const levels = [];
     for (const each of shown) {
       const rests = each.operation === "flush" && levels.length;
-      levels.push(rests ? { first: levels.at(-1).first + levels.at(-1).sectors, sectors: 0 } : each);
+      levels.push(
+        rests ? { first: levels.at(-1).first + levels.at(-1).sectors, sectors: 0 } : each,
+      );
     }
     line(pen, ...levels.slice(0, current + 1).flatMap(ends));
     shown.forEach((request, at) => {

@@ -43,8 +43,8 @@ def result(stack, command):
 def test_it_follows_the_volume_and_disturbs_nothing(stack, fs, visit):
     fs.mkdir("d")
     page = visit(stack)
-    for kind in KINDS.values():
-        expect(page.locator("#legend")).to_contain_text(kind.title)
+    legend = page.locator("#legend").text_content()
+    assert all(kind.title in legend for kind in KINDS.values())
     row(page, "d").click()
     fs.write_file("d/a", bytes(20_000))
     row(page, "a").click()

@@ -131,11 +131,13 @@ async def test_the_notes_are_bounded_and_end_when_nobody_asks(rig, monkeypatch):
     assert rig.store.disk.device is device and rig.store.observers == []
 
 
-async def test_a_format_begins_a_new_watch(rig):
+async def test_a_format_is_seen_and_what_was_known_is_forgotten(rig):
     await rig.put(b"/a", bytes(50_000))
     before = await rig(views.Watch())
     await rig(fs.Format(force=True))
-    assert (await rig(views.Watch()))["watch_id"] != before["watch_id"]
+    after = await rig(views.Watch(before["serial"]))
+    assert after["changes"] > before["changes"]
+    assert ["superblock"] in [request["kinds"] for request in after["requests"]]
     assert "data" not in await every_kind(rig)
 
 
