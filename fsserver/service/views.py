@@ -36,7 +36,8 @@ JOB_TURN_S = 0.1
 
 
 async def inspect_file(service: Service, peer: Peer, request: views.InspectFile) -> FileView:
-    inode, snapshot = await _owned_inode(service, peer, request)
+    access.require_login(peer)
+    inode, snapshot = await owned_inode(service.volume.store, peer, request)
     return await file.inspect_file(service.volume.store, inode, snapshot)
 
 
@@ -53,14 +54,15 @@ async def draw_map(service: Service, peer: Peer, request: views.Map) -> MapView:
         access.require_superuser(peer, "map the whole disk; name a file of your own")
         marked, snapshot = None, 0
     else:
-        marked, snapshot = await _owned_inode(service, peer, request)
+        access.require_login(peer)
+        marked, snapshot = await owned_inode(service.volume.store, peer, request)
     await service.volume.store.freeing.wait()
     whole = peer.uid == fs.SUPERUSER
     return await diskmap.draw(service.volume.store, marked, whole=whole, snapshot=snapshot)
 
 
-async def _owned_inode(
-    service: Service, peer: Peer, request: views.InspectFile | views.Map
+async def owned_inode(
+    store: Store, peer: Peer, request: views.InspectFile | views.Map
 ) -> tuple[Inode, int]:
     """With the id of the snapshot that it is in, or 0."""
 
@@ -71,9 +73,8 @@ async def _owned_inode(
         access.require_owner(peer, inode)
         return inode, txn.snapshot
 
-    access.require_login(peer)
     try:
-        return await service.volume.store.run(find)
+        return await store.run(find)
     except OSError as error:
         raise naming(request, error) from None
 

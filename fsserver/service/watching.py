@@ -1,24 +1,26 @@
 """The requests behind the live page. Only `survey` reads the disk, or touches the cache."""
 
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from fsserver.format.inode import Inode
-from fsserver.operations import access, paths
+from fsserver.operations import access
 from fsserver.operations.table import naming, perform
 from fsserver.service.peer import Peer
 from fsserver.service.state import Service
-from fsserver.storage.transaction import Transaction
+from fsserver.service.views import owned_inode
+from fsserver.storage.store import Store
 from fsserver.views import diskmap, file
 from fsserver.views.cells import draw_cells
 from fsserver.views.monitor import Monitor
-from fsserver.views.peek import NotInMemory, Peek
+from fsserver.views.peek import peek
 from protocol import fs, views
 from protocol.schema import Request
 from protocol.views.file import FileView
 from protocol.views.watch import BlocksView, WatchView
+
+_MAX_PEEKED_NODES = 128
+"""Other clients wait for a peek, so it must be short."""
 
 
 async def _monitor(service: Service, peer: Peer) -> Monitor:
@@ -48,33 +50,24 @@ async def survey(service: Service, peer: Peer, request: views.Survey) -> None:
 
 
 async def peek_list(service: Service, peer: Peer, request: views.PeekList) -> object:
-    peek = Peek(service.volume.store)
-    for stat in (True, False):
+    async def look(stat: bool, scratch: Store) -> object:
         listing = fs.List(request.path, limit=request.limit, stat=stat)
         try:
-            with suppress(NotInMemory):
-                return peek.run(partial(perform, peer, listing))
+            return await scratch.run(partial(perform, peer, listing))
         except OSError as error:
             raise naming(listing, error) from None
-    return None
+
+    store, limit = service.volume.store, request.limit + _MAX_PEEKED_NODES
+    return peek(store, partial(look, True), limit) or peek(store, partial(look, False), limit)
 
 
 async def peek_file(service: Service, peer: Peer, request: views.PeekFile) -> FileView | None:
-    def find(txn: Transaction) -> Inode:
-        inode = paths.resolve(txn, peer, request.path, None, follow=False)
-        access.require_owner(peer, inode)
-        return inode
+    async def look(scratch: Store) -> FileView:
+        found = await owned_inode(scratch, peer, views.InspectFile(request.path))
+        return await file.inspect_file(scratch, *found)
 
     access.require_login(peer)
-    peek = Peek(service.volume.store)
-    try:
-        inode = peek.run(find)
-        peek.borrow_nodes(inode)
-    except NotInMemory:
-        return None
-    except OSError as error:
-        raise naming(request, error) from None
-    return await file.inspect_file(peek.scratch, inode)
+    return peek(service.volume.store, look, _MAX_PEEKED_NODES)
 
 
 PROCEDURES: dict[type[Request], Callable[[Service, Peer, Any], Awaitable[Any]]] = {

@@ -10,14 +10,13 @@ from collections.abc import Iterator, Mapping
 
 from bitarray import bitarray
 
-from fsserver.format import groups
 from fsserver.format.groups import TAG_INODES, TAG_SLICED, Bitmap
 from fsserver.format.snapshots import COPIED_KINDS
 from fsserver.jobs.sweep import table_of, written_groups
 from fsserver.storage.cache import Value
 from fsserver.storage.store import Store
 from fsserver.views.peek import in_memory
-from fsserver.views.places import BLOCK_TYPES, KIND_OF_TYPE, fixed_blocks, fixed_kind
+from fsserver.views.places import BLOCK_TYPES, KIND_OF_TAG, KIND_OF_TYPE, fixed_blocks, fixed_kind
 from protocol.views import KINDS
 
 MAX_GROUPS = 1024
@@ -30,19 +29,12 @@ CODES = {kind: code for code, kind in enumerate(NAMES)}
 UNKNOWN, FREE, DATA = CODES["unknown"], CODES["free"], CODES["data"]
 _CODE_OF_TYPE = {block_type: CODES[kind] for block_type, kind in KIND_OF_TYPE.items()}
 _MAGICS = (*(block_type.KIND for block_type in BLOCK_TYPES.values()), *COPIED_KINDS)
-_OUTSIDE_THE_TREE = {
-    groups.TAG_KEPT: "kept",
-    groups.TAG_COPY: "copy",
-    groups.TAG_SNAPSHOT_ROOT: "snapshot_root",
-    groups.TAG_SNAPSHOT_NODE: "snapshot_index",
-    groups.TAG_QUOTA: "quota",
-}
 
 
 def _kind_of_tag(tag: int) -> str:
     if tag & (TAG_INODES | TAG_SLICED):
         return "inodes" if tag & TAG_INODES else "slices"
-    return _OUTSIDE_THE_TREE.get(tag, "unknown")
+    return KIND_OF_TAG.get(tag, "unknown")
 
 
 _CODE_OF_TAG = bytes(CODES[_kind_of_tag(tag)] for tag in range(256))

@@ -79,6 +79,8 @@ class Monitor(Layered):
 
     def _turn_to(self, store: Store) -> None:
         """A format or a rollback has made a new store, and any block may be of another kind."""
+        if store.superblock.volume_id != self.store.superblock.volume_id:
+            self._commits.clear()
         self.store, self.inventory = store, Inventory(store)
         self._changes += 1
         store.observers.append(self._observe)
@@ -115,6 +117,8 @@ class Monitor(Layered):
         kind, sequence, count, held = fixed_kind(self.store.superblock, number), None, 0, []
         if kind == "marker":
             epoch = MARKER.unpack_from(data, HEADER.size)[0]
+            if self._commits and self._commits[-1][0]["epoch"] == epoch:
+                return  # The same checkpoint's marker in another zone.
         elif kind == "log":
             _, epoch, sequence, _, count = COMMIT.unpack_from(data, HEADER.size)
             entries = data[HEADER.size + COMMIT.size :][: _MAX_KINDS_IN_COMMIT * COMMIT_ENTRY.size]

@@ -4,72 +4,58 @@ An ordinary transaction would do all four. So a peek runs in a scratch store, wh
 real store's memory each block that it misses, and gives up if the block is not there.
 """
 
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Coroutine
+from contextlib import closing
+from typing import Any, TypeVar
 
-from fsserver.format.directory import DirectoryNode
-from fsserver.format.filemap import MapNode
-from fsserver.format.inode import Inode
 from fsserver.storage.cache import Value
+from fsserver.storage.fetcher import Fetcher
 from fsserver.storage.journal import Journal
-from fsserver.storage.stalls import Miss
 from fsserver.storage.store import Settings, Store
-from fsserver.storage.transaction import Transaction
 
 T = TypeVar("T")
 
-MAX_BORROWED_BLOCKS = 1280
-"""Enough for a page of a listing whose inodes all lie apart."""
 
-
-class NotInMemory(Exception):
-    """A peek needs a block from the disk, or more blocks than it may borrow."""
+class _NotInMemory(Exception):
+    pass
 
 
 def in_memory(store: Store, number: int) -> Value | None:
     return store.cache.peek(number) or store.committer.find(number)
 
 
-class Peek:
-    """With no `await` between two runs, both see the volume at the same moment."""
+def peek(store: Store, look: Callable[[Store], Coroutine[Any, Any, T]], limit: int) -> T | None:
+    """What `look` makes of the store. None if it needs the disk, or more than `limit` blocks.
 
-    def __init__(self, store: Store) -> None:
-        journal, roomy = Journal(store.disk, store.superblock), 2 * MAX_BORROWED_BLOCKS
-        self.scratch = Store(store.disk, store.superblock, journal, Settings(cache_blocks=roomy))
-        self.scratch.tables = dict(store.tables)
-        self.scratch.former_inode_blocks = store.former_inode_blocks
-        self.scratch.snapshots = store.snapshots
-        self._store = store
+    `look` must only read. It is run to its end here, with no turn for other clients, so that all
+    that it borrows is from one moment.
+    """
+    with closing(look(_scratch_store(store, limit))) as steps:
+        try:
+            while steps.send(None) is None:  # Anything else is something that it would wait for.
+                pass
+        except StopIteration as end:
+            result: T = end.value
+            return result
+        except _NotInMemory:
+            pass
+    return None
 
-    def run(self, operation: Callable[[Transaction], T]) -> T:
-        """The operation must only read."""
-        while True:
-            try:
-                return operation(Transaction(self.scratch, set()))
-            except Miss as miss:
-                self._borrow(miss.numbers)
 
-    def borrow_nodes(self, inode: Inode) -> None:
-        """Afterwards the scratch store can walk all of this file's tree."""
-        pending = [inode.start] if inode.is_directory and inode.start else []
-        if inode.map and inode.map.height:
-            pending = [child.block for child in inode.map.entries]
-        visited = set()
-        while pending:
-            if (number := pending.pop()) in visited:
-                continue  # Only a damaged tree leads to a node twice.
-            visited.add(number)
-            self._borrow([number])
-            txn = Transaction(self.scratch, set())
-            if inode.is_directory:
-                branch = txn.read(number, DirectoryNode)
-                pending += branch.values if branch.height else []
-            elif (node := txn.read(number, MapNode)).height:
-                pending += [child.block for child in node.entries]
+def _scratch_store(store: Store, limit: int) -> Store:
+    disk, superblock = store.disk, store.superblock
+    scratch = Store(disk, superblock, Journal(disk, superblock), Settings(cache_blocks=4 * limit))
+    scratch.tables, scratch.lost_groups = dict(store.tables), dict(store.lost_groups)
+    scratch.former_inode_blocks, scratch.snapshots = store.former_inode_blocks, store.snapshots
 
-    def _borrow(self, numbers: list[int]) -> None:
-        for number in numbers:
-            value = in_memory(self._store, number)
-            if value is None or len(self.scratch.cache) >= MAX_BORROWED_BLOCKS:
-                raise NotInMemory
-            self.scratch.cache.update({number: value})
+    def borrow(number: int) -> Value:
+        """A fetcher asks this before it reads a block from the disk, and so it never does."""
+        value = in_memory(store, number)
+        if value is None or len(scratch.cache) >= limit:
+            raise _NotInMemory
+        scratch.cache.update({number: value})
+        return value
+
+    scratch.fetcher = Fetcher(disk, superblock, scratch.cache, borrow)
+    scratch.fetcher.most_ahead = 0
+    return scratch

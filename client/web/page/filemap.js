@@ -27,6 +27,10 @@ export function drawFile(view, name, explain) {
     ["mode", `${permissions(inode.mode)}, user ${inode.uid}, ${count(inode.links, "link")}`],
     ["modified", moment(inode.mtime_ns)],
   ];
+  if (view.sharing) {
+    const { shared_blocks: shared, blocks } = view.sharing;
+    facts.push(["snapshots", `share ${number(shared)} of its ${count(blocks, "block")}`]);
+  }
 
   const box = (kind, words, place, where) => {
     const usable = explain && place;

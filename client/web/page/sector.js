@@ -2,7 +2,7 @@
 
 import { SECTORS_PER_BLOCK, placeOf, sectorOf } from "./disk.js";
 import { chip, colour, title } from "./kinds.js";
-import { element, moment, number, permissions, span } from "./text.js";
+import { count, element, moment, number, permissions, span } from "./text.js";
 
 const SLICES_PER_SECTOR = 4;
 const SHORT_BYTES = 8;
@@ -45,7 +45,7 @@ export function drawSector(view, explain) {
       ". ",
       view.damage && element("b", { class: "bad" }, `✗ DAMAGED: ${view.damage}. `),
       view.sound && element("span", { class: "good" }, "✓ The checksum holds. "),
-      element("span", { class: "faint" }, view.notes.join(" ")),
+      element("span", { class: "faint" }, [...snapshotNotes(view), ...view.notes].join(" ")),
     ),
     element(
       "div",
@@ -58,10 +58,22 @@ export function drawSector(view, explain) {
   ];
 }
 
+function* snapshotNotes({ kind, original, snapshots, snapshot_count: total }) {
+  if (original && kind === "copy") {
+    yield `It is block ${number(original.block)} (${title(original.kind)}) as it was before a change.`;
+  } else if (original) {
+    yield `The live tree has freed it (${title(original.kind)}), and it stays as it was.`;
+  }
+  if (!snapshots) return;
+  const names =
+    total > snapshots.length ? `${snapshots[0]} to ${snapshots.at(-1)}` : snapshots.join(", ");
+  yield `It is held by ${count(total, "snapshot")}: ${names}.`;
+}
+
 function owner(view, { inode, path, offset, length, first_slice: slice, slices }) {
   let part = `inode ${inode}`;
   if (offset !== undefined) part = `bytes ${span(offset, length)}`;
-  else if (view.kind === "inodes") part = `slot ${slice}`;
+  else if ((view.original ?? view).kind === "inodes") part = `slot ${slice}`;
   else if (slices) part = `${slices > 1 ? "slices" : "slice"} ${span(slice, slices)}`;
   const name = element("span", { class: "name" }, path ?? `inode ${inode}, which has no name`);
   return element("li", {}, element("span", { class: "faint" }, `${part}: `), name);
@@ -88,10 +100,10 @@ function table(view, parts) {
       ];
     }
     if (bytes.length > SHORT_BYTES && field.value === null) {
-      const count = cell(`${bytes.length} bytes`, { class: "faint", colspan: 2 });
+      const length = cell(`${bytes.length} bytes`, { class: "faint", colspan: 2 });
       return [
         ...heading,
-        row(...start, count),
+        row(...start, length),
         row(cell(""), cell(dump(bytes), { class: "hex dump", colspan: 3 })),
       ];
     }

@@ -63,6 +63,8 @@ def test_it_follows_the_volume_and_disturbs_nothing(stack, fs, visit):
     expect(page.locator("#platter-range")).to_contain_text("1,023")
     assert fs.stats() == before
 
+    assert "NaN" not in page.inner_text("body") and "undefined" not in page.inner_text("body")
+
     fs.unlink("d/a")
     expect(page.locator("#details")).to_contain_text("No: /d/a")
     expect(row(page, "a")).to_have_count(0)
@@ -156,7 +158,7 @@ def test_hostile_names_are_only_ever_text(stack, fs, visit):
     assert page.evaluate("document.documentElement.scrollWidth") == 1280
 
 
-def test_it_outlasts_a_restart_and_a_format(stack, visit):
+def test_it_outlasts_a_restart_a_growth_a_rollback_and_a_format(stack, visit):
     stack.shell("mk old")
     page = visit(stack)
     expect(row(page, "old")).to_be_visible()
@@ -167,6 +169,13 @@ def test_it_outlasts_a_restart_and_a_format(stack, visit):
         fs.create("new")
         expect(row(page, "new")).to_be_visible()
         expect(page.locator("#status")).to_contain_text("Live")
+        assert stack.answers("snapshot s\nrm new\ngrow 48M") == ["Yes"] * 3
+        expect(page.locator("#volume")).to_contain_text("48 MiB · 1,536 cylinders")
+        expect(page.locator("#legend").get_by_text(KINDS["copy"].title)).to_be_visible()
+        expect(row(page, "new")).to_have_count(0)
+        assert stack.answers("rollback s\nls -1") == ["Yes", "new", "old"]
+        row(page, "new").click()
+        expect(page.locator("#details")).to_contain_text("share 0 of its 0 blocks")
         fs.format()
         fs.create("fresh")
         expect(page.locator("#tree .name")).to_have_text(["/", "fresh"])

@@ -36,13 +36,20 @@ async def look_everywhere(rig):
 
 def traces(rig):
     cache = rig.store.cache
-    return cache.hits, cache.misses, cache.most_recent(1 << 20), len(rig.device.reads)
+    order, known = cache.most_recent(1 << 20), list(rig.store.snapshots.shared)
+    return cache.hits, cache.misses, order, known, len(rig.device.reads), rig.store.disk.head
 
 
-@pytest.mark.parametrize("warm", [False, True])
-async def test_watching_leaves_no_trace(aged, warm):
+@pytest.mark.parametrize("has_snapshot", [False, True])
+@pytest.mark.parametrize("warmth", ["cold", "listed", "mapped"])
+async def test_watching_leaves_no_trace(aged, warmth, has_snapshot):
+    if has_snapshot:
+        await aged(snapshots.TakeSnapshot(b"s"))
+        await aged.put(b"/hard", b"changed")
     await aged.cold()
-    if warm:
+    for path in PATHS if warmth == "listed" else ():
+        await aged(fs.Lookup(path, None, False))
+    if warmth == "mapped":
         await aged(views.Map())
         await aged.put(b"/new", bytes(9000))
     before = traces(aged)
@@ -53,9 +60,15 @@ async def test_watching_leaves_no_trace(aged, warm):
 async def test_a_peek_gives_the_ordinary_answer_or_none(aged):
     await aged.cold()
     assert await aged(views.PeekList(b"/many")) is None
-    names = await aged(fs.List(b"/many"))
-    assert await aged(views.PeekList(b"/many")) in (names, await aged(fs.List(b"/many", stat=True)))
-    assert await aged(views.PeekList(b"/many")) == await aged(fs.List(b"/many", stat=True))
+    listing = await aged(fs.List(b"/many", stat=True))
+    assert await aged(views.PeekList(b"/many")) == listing
+    await aged.mkdir(b"/apart")
+    for number in range(70):
+        last = await aged(fs.Create(b"/apart/%d" % number))
+    await aged(fs.DropCaches())
+    names = await aged(fs.List(b"/apart"))
+    aged.store.cache.discard(last.inode // 32)
+    assert await aged(views.PeekList(b"/apart")) == names
     for path in PATHS:
         await aged.cold()
         assert await aged(views.PeekFile(path)) is None
@@ -145,16 +158,19 @@ async def test_the_kinds_stay_right_through_snapshots_growth_and_a_rollback():
     rig = await Rig.start((64, 32))
 
     async def check():
-        kinds, totals = Counter(await every_kind(rig)), (await rig(views.Map()))["totals"]
-        assert "unknown" not in kinds
-        assert all(kinds[kind] == totals[kind] for kind in totals.keys() - {"data"})
+        kinds = Counter(await every_kind(rig))
+        assert kinds == (await rig(views.Map()))["totals"]
         return set(kinds)
 
     await rig(views.Watch())
     await rig.put(b"/a", bytes(50_000))
     await rig(snapshots.TakeSnapshot(b"s"))
     await rig.put(b"/a", bytes(9000))
-    await rig.get(b"/.snapshots/s/a")
+    for path in (b"/a", b"/.snapshots/s/a"):
+        view = await rig(views.InspectFile(path))
+        assert await rig(views.PeekFile(path)) == view
+    await rig(fs.Login(7))
+    await rig(fs.Login(1))
     assert await rig(views.PeekList(b"/.snapshots/s")) == await rig(
         fs.List(b"/.snapshots/s", stat=True)
     )
