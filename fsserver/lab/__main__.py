@@ -53,7 +53,6 @@ async def _serve() -> None:
 
 
 if __name__ == "__main__":
-    os.nice(10)
     logging.disable()  # In the server's log, it would look as if the real volume had crashed.
     with suppress(ConnectionError):
         asyncio.run(_serve())

@@ -11,6 +11,7 @@ from fsserver.service.state import Service
 from protocol import fs
 from protocol.errors import printable
 from protocol.framing import MAX_DATA_BYTES
+from protocol.quotas import DEFAULT, GetQuota, ListQuotas, Quota
 from protocol.schema import Request
 from protocol.snapshots import ListSnapshots
 
@@ -54,6 +55,7 @@ class _Reader:
         found: Contents = {"the volume's size": self._service.volume.store.superblock.blocks}
         for name, *_ in await self._ask(ListSnapshots()):
             found[f"the snapshot {printable(name)}"] = True  # What is in it is left to fsck.
+        found |= await self._limits()
         waiting = [(b"/", await self._ask(fs.Lookup(b"/")))]
         while waiting:
             path, info = waiting.pop()
@@ -68,6 +70,17 @@ class _Reader:
         if type(request) in OPERATIONS:
             return await self._service.volume.execute(self.peer, request)
         return await PROCEDURES[type(request)](self._service, self.peer, request)
+
+    async def _limits(self) -> Contents:
+        default = Quota(*await self._ask(GetQuota(DEFAULT)))
+        found: Contents = {"the default quota": (default.max_bytes, default.max_files)}
+        first = 0
+        while page := [Quota(*row) for row in await self._ask(ListQuotas(first))]:
+            for quota in page:
+                if not (quota.max_bytes_is_default and quota.max_files_is_default):
+                    found[f"the quota of user {quota.uid}"] = quota.max_bytes, quota.max_files
+            first = (page[-1].uid or 0) + 1
+        return found
 
     async def _names_in(self, directory: fs.Stat) -> list[bytes]:
         names: list[bytes] = []

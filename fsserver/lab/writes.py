@@ -7,10 +7,11 @@ from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 from fsserver.devices.memory import MemoryDisk
-from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK, Block
+from fsserver.format.block import BLOCK_BYTES, HEADER, SECTORS_PER_BLOCK
 from fsserver.format.errors import Damaged
-from fsserver.format.log import MARKER_KIND, Commit
-from fsserver.format.snapshots import COPIED_KINDS, SnapshotNode, SnapshotRoot
+from fsserver.format.log import MARKER, MARKER_KIND, Commit
+from fsserver.format.quotas import QuotaNode
+from fsserver.format.snapshots import COPIED_KINDS
 from fsserver.format.superblock import Superblock
 from fsserver.service.scratch import MAX_DISK_BYTES
 from fsserver.views.places import BLOCK_TYPES, fixed_kind, place
@@ -18,10 +19,7 @@ from platterfs_shared.display.styles import size
 from protocol.units import SECTOR_BYTES, Geometry
 from protocol.views.crash import WriteView
 
-_TYPES: dict[str, type[Block]] = BLOCK_TYPES | {
-    "snapshot_root": SnapshotRoot,
-    "snapshot_index": SnapshotNode,
-}
+_TYPES = {**BLOCK_TYPES, "quota": QuotaNode}
 
 
 @dataclass
@@ -127,8 +125,14 @@ def without_journal(writes: list[Write]) -> list[Write]:
         if write.kind == "log":
             direct += [*write.logged[:-1], replace(write.logged[-1], flushed=True)]
             logged.update(number for home in write.logged for number in home.blocks)
-        elif write.kind == "marker" and logged:
+        elif write.kind == "marker" and _ends_a_checkpoint(write):
             logged.clear()
         elif write.operation is not None and not (logged and logged.issuperset(write.blocks)):
             direct.append(write)
     return direct
+
+
+def _ends_a_checkpoint(marker: Write) -> bool:
+    """The first marker of a new zone does not. It has epoch 0."""
+    epoch, *_ = MARKER.unpack_from(marker.data, HEADER.size)
+    return bool(epoch)

@@ -119,7 +119,8 @@ def _recovery(cut: CutView, writes: Sequence[WriteView]) -> str:
     done = []
     if cut["replayed_commits"]:
         done.append(f"replays {count(cut['replayed_commits'], 'commit')}")
-    if cut["torn_sectors"] and writes[cut["writes"]]["kind"] == "log":
+    is_torn = cut["torn_sectors"] and not cut["tear_is_harmless"]
+    if is_torn and writes[cut["writes"]]["kind"] == "log":
         done.append("drops 1" if done else "drops the torn commit")
     if cut["finished_work"]:
         done.append("tidies up")

@@ -64,6 +64,15 @@ def test_growth_is_tried_on_the_copy_alone(stack):
     assert answer(stack, "I")["result"]["cylinders"] == 512
 
 
+def test_a_quota_is_among_the_things_compared(stack):
+    result = answer(stack, "crash quota 7 1M")["result"]
+    assert (result["changes"], states(result)) == (
+        ["adds the quota of user 7"],
+        ["before", "after"],
+    )
+    assert "quota" in {write["kind"] for write in result["writes"]}
+
+
 def test_what_cannot_be_tried_is_refused_and_the_shell_goes_on(stack, tmp_path):
     (tmp_path / "huge").write_bytes(b"x" * (12 << 20))
     refusals = {

@@ -11,6 +11,7 @@ from fsserver.storage.journal import Journal
 from protocol import fs, views
 from protocol.framing import frame
 from protocol.schema import WIRE_NAMES
+from protocol.snapshots import DeleteSnapshot, Rollback, TakeSnapshot
 from tests.fsserver.rig import DIRECTORY, MEDIUM, SMALL, Rig
 
 
@@ -36,6 +37,23 @@ async def states(trial):
     while (progress := await trial.judge_next_cut())["result"] is None:
         pass
     return [state for state, _ in groupby(cut["state"] for cut in progress["result"]["cuts"])]
+
+
+@pytest.mark.parametrize(
+    "operation",
+    [TakeSnapshot(b"new"), fs.Unlink(b"big"), Rollback(b"old"), DeleteSnapshot(b"old")],
+    ids=lambda operation: type(operation).__name__,
+)
+async def test_snapshots_come_through_every_cut(operation):
+    rig = await Rig.start(SMALL)
+    await rig.put(b"big", b"b" * 30_000)
+    await rig(TakeSnapshot(b"old"))
+    await rig.put(b"later", b"l")
+    for journal in (True, False):
+        await ask(trial := await trial_on(rig, journal=journal), operation)
+        found = await states(trial)
+        assert found == ["before", "after"] if journal else "broken" in found
+    await rig.finish()
 
 
 async def test_the_copy_has_what_is_not_yet_home_and_what_changes_while_it_is_made():
