@@ -9,6 +9,7 @@ from client.shell.language.declaration import command
 from client.shell.language.parser import Options
 from client.shell.language.refusals import refuse
 from platterfs_shared.display.hexdump import hexdump
+from platterfs_shared.display.styles import size
 from protocol import fs
 from protocol.errors import printable
 
@@ -60,7 +61,24 @@ async def df(shell: Shell, options: Options) -> Step:
     figures = [format_size(size_bytes, "-h" in options) for size_bytes in value.values()]
     figures += [f"{-(-100 * (total - free) // total)}%", str(usage.inodes)]
     text = "\n".join("".join(f"{cell:>12}" for cell in row) for row in (titles, figures))
+    held, reserve = await _snapshot_space(shell, usage.block_bytes)
+    if held:
+        value |= {"snapshot_bytes": held, "snapshot_reserve_bytes": reserve}
+        text += (
+            f"\nOf what is used, {size(held)} is held by snapshots alone."
+            f"\nThey reserve {size(reserve)} of the free space, so that removing files works."
+        )
     return Shown(value | {"inodes": usage.inodes}, text)
+
+
+async def _snapshot_space(shell: Shell, block_bytes: int) -> tuple[int, int]:
+    """What snapshots hold, and what is reserved because of them."""
+    try:
+        figures = await shell.client.stats()
+    except OSError:  # The figures need the disk server, and the rest of df does not.
+        return 0, 0
+    held, reserve = figures.get("snapshot_blocks", 0), figures.get("snapshot_reserve_blocks", 0)
+    return int(held) * block_bytes, int(reserve) * block_bytes
 
 
 @command("sync")

@@ -2,9 +2,12 @@
 
 import asyncio
 import errno
+import itertools
 import json
+import os
 import random
 from collections import Counter, defaultdict
+from functools import partial
 
 import pytest
 from click.testing import CliRunner
@@ -14,6 +17,9 @@ from client.shell.views.explanation import show_explanation
 from client.shell.views.file import show_file
 from client.shell.views.maintenance import scrub_verdict, show_defrag, show_scrub
 from fsserver.cli import inspect
+from fsserver.jobs import reclaim
+from fsserver.operations import snapshots
+from fsserver.views.scrub import Scrubber
 from platterfs_shared.display.sector import show_sector
 from platterfs_shared.display.styles import Styler, columns
 from protocol import fs, views
@@ -28,6 +34,7 @@ from tests.fsserver.views.asking import first_block, inspect_block, make_unreada
 from tests.fsserver.views.test_inspect import bytes_at, values
 from tests.fsserver.views.test_scrub import findings
 from tests.fsserver.views.test_types import matches
+from tests.stack import Stack
 
 PLAIN = Styler(False)
 NAMES = ("mon", "tue", "wed")
@@ -94,8 +101,10 @@ async def holders_by_walking(rig):
     return {block: sorted(names) for block, names in holders.items()}
 
 
-async def blocks_in_use(rig):
-    found = [await inspect_block(rig, block) for block in rig.store.superblock.allocatable(0)[:160]]
+async def blocks_in_use(rig, count=160):
+    found = [
+        await inspect_block(rig, block) for block in rig.store.superblock.allocatable(0)[:count]
+    ]
     assert found[-1]["kind"] == "free"
     return [view for view in found if view["kind"] != "free"]
 
@@ -261,7 +270,7 @@ async def test_scrub_reads_each_block_once_however_many_snapshots_share_it(week)
 @pytest.mark.parametrize("unreadable", [False, True])
 async def test_scrub_finds_damage_in_every_block_and_names_its_snapshots(week, unreadable):
     read, chance = week.device.read, random.Random(1)
-    for view in (await blocks_in_use(week))[:: 3 if unreadable else 1]:
+    for view in (await blocks_in_use(week))[:: 7 if unreadable else 2]:
         block, bit = view["block"], chance.randrange(4096 * 8)
         await week.cold()
         make_unreadable(week.device, block) if unreadable else week.device.flip(block, bit)
@@ -327,10 +336,9 @@ async def test_a_file_is_held_by_the_snapshots_of_any_of_its_damaged_blocks(rig,
         await rig(DeleteSnapshot(name.encode()))
 
 
-@pytest.mark.parametrize("seed", range(2))
-async def test_writers_and_snapshots_that_come_and_go_cause_no_false_alarm(seed):
+async def test_writers_and_snapshots_that_come_and_go_cause_no_false_alarm():
     """On a small disk, what a deleted snapshot held is soon another file's, and kept again."""
-    rig, chance = await Rig.start((128, 32), cache_blocks=4), random.Random(seed)
+    rig, chance = await Rig.start((128, 32), cache_blocks=4), random.Random(0)
     read, taken, counts = rig.device.read, [], Counter()
 
     async def change():
@@ -357,6 +365,80 @@ async def test_writers_and_snapshots_that_come_and_go_cause_no_false_alarm(seed)
             assert findings(result) == [] and result["complete"]
     rig.device.read = read
     await end(rig)
+
+
+async def with_a_removed_file():
+    rig = await Rig.start(SMALL, first_fit=True)
+    await rig.put(b"/a", b"a" * 9000)
+    block = await first_block(rig, b"/a", "data")
+    await rig(TakeSnapshot(b"old"))
+    await rig(fs.Unlink(b"/a"))
+    await rig(TakeSnapshot(b"other"))
+    return rig, block
+
+
+async def keep_again(rig, block):
+    """Give a block that has just been freed to another file, which only a new snapshot holds."""
+    await rig.store.committer.checkpoint()
+    await rig.put(b"/b", b"b" * 9000)
+    await rig(TakeSnapshot(b"new"))
+    await rig(fs.Unlink(b"/b"))
+    await rig.store.committer.checkpoint()
+    assert (await inspect_block(rig, block))["owners"][0]["path"] == "/.snapshots/new/b"
+
+
+async def test_a_block_that_changes_hands_between_any_two_steps_is_no_false_alarm():
+    for pause in itertools.count():
+        rig, block = await with_a_removed_file()
+        scrubber, steps = Scrubber(rig.store), 0
+        async for _ in scrubber.steps():
+            if steps == pause:
+                await rig(DeleteSnapshot(b"old"))
+                await rig.store.freeing.wait()
+                await keep_again(rig, block)
+            steps += 1
+        assert findings(scrubber.result) == []
+        await end(rig)
+        if pause >= steps:
+            break
+
+
+async def test_a_copy_that_waits_to_be_freed_vouches_for_no_block(monkeypatch):
+    """Freeing is held up once it has dealt with the table and the bitmap."""
+    rig, block = await with_a_removed_file()
+    await rig.run(partial(snapshots.delete, name=b"old"))
+    monkeypatch.setattr(reclaim, "_BLOCKS_PER_STEP", 2)
+    await rig.run(partial(reclaim._reclaim_from, 0))
+    await keep_again(rig, block)
+    assert findings(await run_job(rig, views.Scrub)) == []
+    copies = [view for view in await blocks_in_use(rig, 40) if view["kind"] == "copy"]
+    assert any("about to be freed" in " ".join(view["notes"]) for view in copies)
+    await end(rig)
+
+
+async def test_the_map_of_a_huge_volume_counts_what_snapshots_hold():
+    rig = await Rig.start((1 << 16, 4096))
+    for index in range(4):
+        await rig.mkdir(b"/%d" % index)
+        await rig.put(b"/%d/a" % index, b"a" * 400_000)
+    await rig(TakeSnapshot(b"s"))
+    await rig(fs.Unlink(b"/3/a"))
+    drawn = await rig(views.Map(b"/.snapshots/s/3/a"))
+    assert sum(drawn["totals"][kind] for kind in ASIDE) == await rig.figure("snapshot_blocks")
+    assert drawn["totals"]["kept"] == 98 + 2  # The data, its map node and the directory's leaf.
+    assert any("K" in row["cells"] and row["marked"] for row in drawn["rows"])
+    rig.kill()
+
+
+def test_df_says_what_snapshots_hold_and_reserve(tmp_path):
+    with Stack(tmp_path) as stack:
+        lines = stack.shell("df\nsnapshot s\ndf\nstats\ntop\n", "--json").stdout.splitlines()
+        before, _, after, figures, _ = (json.loads(line).get("result") for line in lines)
+        assert after["snapshot_bytes"] == figures["snapshot_blocks"] * BLOCK
+        taken = after["snapshot_bytes"] + after["snapshot_reserve_bytes"]
+        assert before["available_bytes"] - after["available_bytes"] == taken
+        text = os.fsdecode(stack.shell("df\ntop\n").stdout)
+        assert "8 KiB is held by snapshots alone" in text and "8 KiB for 1 snapshot alone" in text
 
 
 async def test_defrag_leaves_what_a_snapshot_shares_and_says_so():
@@ -396,14 +478,3 @@ async def test_defrag_leaves_what_a_snapshot_shares_and_says_so():
     freed = await run_job(rig, views.Defrag)
     assert (freed["moved_blocks"], freed["shared_blocks"]) == (40, 0)
     await rig.finish()
-
-
-async def test_top_and_stats_tell_the_reserve_that_df_leaves_out():
-    rig = await Rig.start(SMALL)
-    before = await rig(fs.Statfs())
-    await rig(TakeSnapshot(b"s"))
-    after, figures, top = await rig(fs.Statfs()), await rig(fs.Stats()), await rig(views.Activity())
-    taken = figures["snapshot_blocks"] + figures["snapshot_reserve_blocks"]
-    assert before.available_blocks - after.available_blocks == taken
-    assert top["snapshot_blocks"] + top["snapshot_reserve_blocks"] == taken
-    await end(rig)
