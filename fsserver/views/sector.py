@@ -5,12 +5,10 @@ those can be read, since any file may hold bytes that look like metadata.
 """
 
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import partial
 
 from fsserver.format.block import BLOCK_BYTES, HEADER, SECTORS_PER_BLOCK
 from fsserver.format.errors import Damaged, NewerFormat
-from fsserver.format.groups import GROUP_HAS_BITMAP, TAG_COPY, TAG_INODES, TAG_KEPT, TAG_SLICED
+from fsserver.format.groups import GROUP_HAS_BITMAP
 from fsserver.format.guard import GUARD_KIND, Guard
 from fsserver.format.log import COMMIT, COMMIT_KIND, MARKER_KIND, Commit
 from fsserver.format.slices import (
@@ -22,18 +20,17 @@ from fsserver.format.slices import (
 )
 from fsserver.format.snapshots import COPIED_KINDS, decode_copy
 from fsserver.format.superblock import Superblock
-from fsserver.jobs.sweep import cause_of, step, table_of, tags_of
+from fsserver.jobs.sweep import cause_of, table_of
 from fsserver.storage.disk import Disk
 from fsserver.storage.store import Store
-from fsserver.structures import groups
 from fsserver.views.checks import fault_in, watching
 from fsserver.views.fields import annotate
-from fsserver.views.holders import Holders, copy_in, name_holders
+from fsserver.views.found import Found, allocated_kind
+from fsserver.views.holders import name_holders
 from fsserver.views.owners import OwnerSearch
 from fsserver.views.pieces import Piece
 from fsserver.views.places import (
     BLOCK_TYPES,
-    KIND_OF_TAG,
     KIND_OF_TYPE,
     fixed_kind,
     place,
@@ -48,31 +45,6 @@ _ATTEMPTS = 4
 _BY_MAGIC = {block_type.KIND: kind for kind, block_type in BLOCK_TYPES.items()}
 _BY_MAGIC |= {MARKER_KIND: "marker", COMMIT_KIND: "log", GUARD_KIND: "guard"}
 _BY_MAGIC[LABEL_MAGIC[: len(COMMIT_KIND)]] = "superblock"
-
-
-@dataclass
-class _Found:
-    kind: str = "unknown"
-    raw: bytes = b""
-    """The block, or for a commit its whole record. Empty if it cannot be read."""
-    skip: int = 0
-    """Bytes of `raw` that come before the block."""
-    has_fields: bool = True
-    checked: bool = False
-    damage: str | None = None
-    notes: list[str] = field(default_factory=list)
-    owners: list[Owner] = field(default_factory=list)
-    """Their paths are looked up last, all in one search."""
-    aside: str | None = None
-    """Either "kept" or "copy" if snapshots alone hold it. Then `kind` is what it is to them."""
-    home: int = 0
-    """The number by which its tree knows it."""
-    holders: list[int] = field(default_factory=list)
-
-    @property
-    def snapshot(self) -> int:
-        """The tree in which to look for its owners."""
-        return self.holders[-1] if self.aside and self.holders else 0
 
 
 async def inspect_sector(disk: Disk, store: Store | None, cylinder: int, sector: int) -> SectorView:
@@ -116,7 +88,7 @@ async def inspect_sector(disk: Disk, store: Store | None, cylinder: int, sector:
     return view
 
 
-async def _read(disk: Disk, number: int, found: _Found) -> None:
+async def _read(disk: Disk, number: int, found: Found) -> None:
     first = number * SECTORS_PER_BLOCK
     count = min(SECTORS_PER_BLOCK, disk.device.geometry.total_sectors - first)
     disk.head = number
@@ -126,8 +98,8 @@ async def _read(disk: Disk, number: int, found: _Found) -> None:
         found.damage = cause_of(error)
 
 
-async def _without_volume(disk: Disk, number: int) -> _Found:
-    found = _Found(
+async def _without_volume(disk: Disk, number: int) -> Found:
+    found = Found(
         notes=["With no volume to ask, only the block's own first bytes say what it is."],
         home=number,
     )
@@ -145,9 +117,9 @@ async def _without_volume(disk: Disk, number: int) -> _Found:
     return found
 
 
-async def _examine(store: Store, number: int) -> _Found:
-    superblock, found = store.superblock, _Found(home=number)
-    kind = fixed_kind(superblock, number) or await _allocated_kind(store, number, found)
+async def _examine(store: Store, number: int) -> Found:
+    superblock, found = store.superblock, Found(home=number)
+    kind = fixed_kind(superblock, number) or await allocated_kind(store, number, found)
     if newest := store.committer.find(number):
         volume_id = superblock.volume_id
         found.raw = newest if isinstance(newest, bytes) else newest.encode(volume_id, number)
@@ -189,46 +161,7 @@ async def _examine(store: Store, number: int) -> _Found:
     return found
 
 
-async def _allocated_kind(store: Store, number: int, found: _Found) -> str:
-    """As far as the bitmap tells: "unknown" is for the block's owner to settle."""
-    group, index = divmod(number, store.superblock.group_blocks)
-    try:
-        bitmap = await step(store, partial(groups.read_bitmap, group=group))
-    except OSError:
-        found.notes.append("Its group's bitmap or table is damaged, and cannot say if it is free.")
-        return "unknown"
-    if not bitmap.used[index]:
-        return "free"
-    tag = bitmap.tags[index]
-    if tag in (TAG_KEPT, TAG_COPY):
-        found.aside = KIND_OF_TAG[tag]
-    elif KIND_OF_TAG.get(tag) in BLOCK_TYPES:
-        return KIND_OF_TAG[tag]
-    try:
-        await _find_holders(store, number, found)
-        if kind := fixed_kind(store.superblock, found.home):
-            return kind
-        if found.snapshot:
-            group, index = divmod(found.home, store.superblock.group_blocks)
-            tag = (await step(store, partial(tags_of, group), found.snapshot))[index]
-    except (OSError, IndexError):
-        found.notes.append("Damage elsewhere hides what it is to the snapshots.")
-    return "inodes" if tag & TAG_INODES else "slices" if tag & TAG_SLICED else "unknown"
-
-
-async def _find_holders(store: Store, number: int, found: _Found) -> None:
-    if store.snapshots.damage:
-        raise store.snapshots.damage.with_traceback(None)
-    if found.aside != "copy":
-        found.holders = await step(store, lambda txn: Holders(txn).of_block(number))
-    elif copy := await copy_in(store, number):
-        found.home = copy.home
-        found.holders = await step(store, lambda txn: Holders(txn).of_copy(copy))
-    if found.aside and not found.holders:
-        found.notes.append("No snapshot needs it any more, so it is about to be freed.")
-
-
-async def _owners(store: Store, number: int, found: _Found) -> list[Piece]:
+async def _owners(store: Store, number: int, found: Found) -> list[Piece]:
     """The search starts nearby, and ends once all of the block is accounted for."""
     pieces: list[Piece] = []
     wanted = _used_mask(found.raw) & ~1 if found.raw else -1
@@ -272,13 +205,13 @@ def _used_mask(raw: bytes) -> int:
     return used
 
 
-def _used_slices(found: _Found) -> list[int] | None:
+def _used_slices(found: Found) -> list[int] | None:
     if found.kind not in ("inodes", "slices") or not found.raw:
         return None
     return [index for index in range(1, SLICES_PER_BLOCK) if _used_mask(found.raw) >> index & 1]
 
 
-def _why_unchecked(store: Store, number: int, found: _Found) -> str | None:
+def _why_unchecked(store: Store, number: int, found: Found) -> str | None:
     """None for a block that must have a checksum."""
     superblock = store.superblock
     looks_like = _BY_MAGIC.get(found.raw[: len(COMMIT_KIND)])
@@ -302,7 +235,7 @@ def _why_unchecked(store: Store, number: int, found: _Found) -> str | None:
     return None
 
 
-async def _find_commit(store: Store, number: int, found: _Found) -> None:
+async def _find_commit(store: Store, number: int, found: Found) -> None:
     """A record may span blocks, so the nearest header at or before this one decides."""
     superblock = store.superblock
     zone = superblock.zone_of(number)

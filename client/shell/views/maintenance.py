@@ -6,6 +6,7 @@ from protocol.views import KINDS
 from protocol.views.maintenance import DamagedFile, DefragReport, Finding, ScrubReport
 
 _BLOCK_BYTES = 4096
+_NAMED_SNAPSHOTS = 50
 
 
 def show_defrag(view: DefragReport, styler: Styler) -> str:
@@ -51,9 +52,12 @@ def show_scrub(view: ScrubReport, styler: Styler) -> str:
     if not view["complete"]:
         lines.append("There may be more damage than is listed.")
     if names := view.get("snapshots"):
+        listed = ", ".join(names[:_NAMED_SNAPSHOTS])
+        if more := len(names[_NAMED_SNAPSHOTS:]):
+            listed += f" and {more:,} more, which --json lists"
         lines += styler.lines(
             "A damaged block stays for as long as a snapshot holds it. To be rid of it, remove or"
-            f" replace any live file above, and delete with snapshot -d: {', '.join(names)}"
+            f" replace any live file above, and delete with snapshot -d: {listed}"
         )
     return "\n".join(
         lines if lines[1:] else [f"{lines[0]} {styler('Nothing is damaged.', 'good')}"]
