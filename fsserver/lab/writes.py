@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 from fsserver.devices.memory import MemoryDisk
-from fsserver.format.block import BLOCK_BYTES, HEADER, SECTORS_PER_BLOCK
+from fsserver.format.block import BLOCK_BYTES, HEADER, SECTORS_PER_BLOCK, Block
 from fsserver.format.errors import Damaged
 from fsserver.format.log import MARKER, MARKER_KIND, Commit
 from fsserver.format.quotas import QuotaNode
@@ -19,7 +19,7 @@ from platterfs_shared.display.styles import size
 from protocol.units import SECTOR_BYTES, Geometry
 from protocol.views.crash import WriteView
 
-_TYPES = {**BLOCK_TYPES, "quota": QuotaNode}
+_TYPES: dict[str, type[Block]] = {**BLOCK_TYPES, "quota": QuotaNode}
 
 
 @dataclass
