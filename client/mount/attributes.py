@@ -16,6 +16,7 @@ from client.mount.shown import CACHE_NS, Shown
 from client.mount.spares import Spares
 from client.streams import to_stat
 from protocol import fs
+from protocol.quotas import LimitedUsage
 
 # Which attributes SETATTR changes.
 _MODE: Final = 1 << 0
@@ -153,9 +154,12 @@ class Attributes:
 
     async def statfs(self, call: Call, inode: Inode) -> bytes:
         await self._spares.close_all()
-        usage = fs.Usage(*(await self._remote.link.call(fs.Statfs()))[: len(fs.Usage._fields)])
+        fields = await self._remote.link.call(fs.Statfs())
+        usage = fs.Usage(*fields[: len(fs.Usage._fields)])
         # Inodes come on demand, so this is as many as the free space could hold.
         free_inodes = usage.available_blocks * _INODES_PER_BLOCK
+        if len(fields) >= len(LimitedUsage._fields):
+            free_inodes = LimitedUsage(*fields[: len(LimitedUsage._fields)]).available_inodes
         return kernel.STATFS_OUT.pack(
             usage.total_blocks, usage.free_blocks, usage.available_blocks,
             usage.inodes + free_inodes, free_inodes,

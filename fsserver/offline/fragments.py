@@ -19,6 +19,7 @@ from fsserver.format.directory import DirectoryNode, entry_inode, entry_type
 from fsserver.format.errors import Damaged
 from fsserver.format.filemap import MapNode
 from fsserver.format.inode import INTERNAL, Inode, InodeBlock
+from fsserver.format.quotas import QuotaNode
 from fsserver.format.slices import SLICES_PER_BLOCK, SlicedBlock
 from fsserver.offline.logs import last_logged
 from fsserver.offline.model import Directory, Model
@@ -223,7 +224,7 @@ class Adoption:
         blocks = (model.inodes.block(number) for number in model.inodes.summaries)
         maps = [inode.map for block in blocks for inode in block.inodes() if inode.map]
         for number in sorted(unknown):
-            for kind in (DirectoryNode, SlicedBlock, MapNode):
+            for kind in (DirectoryNode, SlicedBlock, MapNode, QuotaNode):
                 with suppress(Damaged):
                     if isinstance(block := model.reader.decode(number, kind), MapNode):
                         maps.append(block)

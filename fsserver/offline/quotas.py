@@ -58,7 +58,8 @@ class QuotaCheck:
     def settle(self) -> None:
         """Once the inodes are as the repair will leave them."""
         model = self._model
-        if self._root and not self._problems:
+        is_counted_later = model.is_rolling_back and not model.doubts.mends_snapshots
+        if self._root and not self._problems and not is_counted_later:
             self._compare_use()
         if self._problems:
             model.problems += [(0, f"quotas: {problem}") for problem in self._problems]
@@ -69,6 +70,8 @@ class QuotaCheck:
     def point_tables(self) -> None:
         """Once the tables are otherwise right. One that growth has added may still say 0."""
         model = self._model
+        if self._root and model.is_rolling_back and model.problems:
+            model.doubts.mends_snapshots = True  # The repair may not leave the count to a server.
         for zone, stored in enumerate(model.stored.tables[:ROOT_ZONES]):
             number = model.superblock.table_block(zone)
             if stored and stored.quota_root not in (self._root, 0 if zone else self._root):

@@ -10,7 +10,7 @@ from fsserver.operations.attributes import describe, require_regular
 from fsserver.operations.files import access_for
 from fsserver.operations.session import Handle, Session
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import allocator, inodes
+from fsserver.structures import allocator, charging, inodes
 from protocol import fs, holes, mounts
 
 _KEPT_BACK_BYTES = 1 << 20
@@ -35,6 +35,9 @@ def make_spares(
         raise OSError(errno.EINVAL, "only the holder of the delegation has spares")
     if session.handles_left() < request.number:
         raise OSError(errno.EMFILE, "too many files are open")
+    uid = request.owner[0] if request.owner else access.require_login(session)
+    if charging.room_for(txn, uid) != (None, None):
+        raise OSError(errno.EDQUOT, f"spares would take up the quota of user {uid}")
     first = session.next_handle()
     directory = inodes.edit(txn, _directory_for(txn, session, b"", request.at))
     made = []
@@ -86,7 +89,9 @@ def sure_room_bytes(session: Session, owners: tuple[int, ...], txn: Transaction)
     """What a mount may promise to its callers. Half is kept back, for what it cannot foresee."""
     if txn.lost_groups:
         return 0
-    return max(allocator.available_blocks(txn) * BLOCK_BYTES - _KEPT_BACK_BYTES, 0) // 2
+    rooms = [charging.room_for(txn, uid).size_bytes for uid in owners]
+    on_disk = max(allocator.available_blocks(txn) * BLOCK_BYTES - _KEPT_BACK_BYTES, 0)
+    return min([on_disk, *[room for room in rooms if room is not None]]) // 2
 
 
 def _directory_for(txn: Transaction, session: Session, path: bytes, at: fs.At) -> Inode:
