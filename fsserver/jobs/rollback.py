@@ -6,7 +6,7 @@ times. No step changes what the snapshot itself sees.
 """
 
 import errno
-from functools import partial
+from functools import cache, partial
 
 from fsserver.format.block import Block
 from fsserver.format.groups import (
@@ -66,13 +66,14 @@ def _check_copies(snapshot_id: int, after: Copy, txn: Transaction) -> Copy | Non
     """Read what the rollback will, so that damage refuses it and does not stop it half-way."""
     page = snapshot_index.copies_after(txn, after.home, after.last_id, _COPIES_PER_STEP)
     superblock = txn.superblock
-    wanted = []
+    users, wanted = cache(partial(snapshot_index.Users, txn)), []
     for copy in page:
         is_seen = copy.last_id >= snapshot_id and (
             after.home != copy.home or after.last_id < snapshot_id
         )
-        is_bitmap = copy.home == superblock.bitmap_block(copy.home // superblock.group_blocks)
-        if copy.place and (is_seen or is_bitmap):
+        group = copy.home // superblock.group_blocks
+        is_used = is_seen and users(group).has(snapshot_id, copy.home)
+        if copy.place and (is_used or copy.home == superblock.bitmap_block(group)):
             wanted.append(copy)
         after = copy
     txn.need([copy.place for copy in wanted])

@@ -117,7 +117,7 @@ def rebuild_inode_blocks(model: Model) -> None:
 
 def rebuild_bookkeeping(model: Model) -> None:
     """Once files are being mended, the differences may be the repair's own, and are not told."""
-    is_mending = bool(model.writes and model.problems)
+    is_mending = bool((model.writes or model.snapshot_plan.writes) and model.problems)
     problems: list[str] = []
     model.writes |= model.space.compare(model.stored, lambda z: model.generations[z], problems)
     if not is_mending:

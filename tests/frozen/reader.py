@@ -24,7 +24,7 @@ class Reader:
         assert (magic, version, state) == (b"PlatterF", 1, 1)
         assert unpack_from("<I", image, 508)[0] == crc32(image[:508])
         self.features = set(image[192:320].rstrip(b"\0").split(b",")) - {b""}
-        assert self.features <= {b"grown", b"quotas"}, "an incompatible feature"
+        assert self.features <= {b"grown", b"quotas", b"snapshots"}, "an incompatible feature"
         self.lay_out(image)
         self.root = (self.markers[0] + self.log_blocks + 3) * 32 + 1
         self.logged, self.replayed_zones = {}, []

@@ -64,6 +64,8 @@ def finish_rollback(reader: Reader, stored: Bookkeeping, index: Index) -> Rollba
         target = Snapshot(its_id, b"rollback-%d" % its_id, reader.superblock.created_ns)
         index.is_complete = False
     rollback = Rollback(target, is_lost=not index.is_complete)
+    if rollback.is_lost:
+        index.losses.append("the rollback that was under way, if it had not put every block back")
     may_lack_passwords = bool(index.tree.damage) or rollback.is_lost
     users = _users_with_passwords(reader) if may_lack_passwords else set()
     if not rollback.is_lost:

@@ -10,6 +10,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from functools import lru_cache
 
+from tests.fsserver.damage import snapshots
 from tests.fsserver.damage.harm import Harm, places
 from tests.fsserver.damage.history import History, repeatable
 from tests.fsserver.damage.image import Image
@@ -17,6 +18,8 @@ from tests.fsserver.damage.oracle import CLAUSES
 from tests.fsserver.damage.trial import Trial
 
 PER_HISTORY = 25
+WITH_SNAPSHOTS = 1_000_000
+"""The images from this number on have snapshots."""
 _VARIANTS = (0,) * 9 + (1, 2, 3, 4) * 4
 
 
@@ -34,15 +37,21 @@ class Tally:
         return "\n".join(f"{count:9} {what}" for what, count in sorted(self.counts.items()))
 
 
+def _has_snapshots(seed):
+    return seed * PER_HISTORY >= WITH_SNAPSHOTS
+
+
 @lru_cache(maxsize=1)
 def _history(seed):
-    return asyncio.run(History(seed).live())
+    return asyncio.run(
+        (snapshots.HistoryWithSnapshots if _has_snapshots(seed) else History)(seed).live()
+    )
 
 
 @lru_cache(maxsize=5)
 def image_of(seed, variant):
     image = Image(_history(seed), variant)
-    return image, places(image)
+    return image, places(image) | (snapshots.places(image) if _has_snapshots(seed) else {})
 
 
 def try_image(number):
@@ -54,9 +63,11 @@ def try_image(number):
 
 def try_harm(harm, chance):
     logging.disable(logging.ERROR)
+    seed = harm.image.history.seed
+    trial = snapshots.TrialWithSnapshots if _has_snapshots(seed) else Trial
     try:
-        with repeatable(harm.image.history.seed, day=1):
-            return asyncio.run(Trial(harm, chance).run())
+        with repeatable(seed, day=1):
+            return asyncio.run(trial(harm, chance).run())
     finally:
         logging.disable(logging.NOTSET)
 

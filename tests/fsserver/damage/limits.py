@@ -42,6 +42,17 @@ def excuse(harm, finding, overwritten=frozenset(), *, is_repaired=False, logs=No
     return None
 
 
+def excuse_for_snapshots(harm):
+    """A snapshot is as open to lost writes as the live tree, and so are its copies and index."""
+    kinds = {raw[:4] for _, raw in _older_blocks(harm)} - {b"SLIC", b"LOGR"}
+    reader = harm.image.reader
+    for number in harm.blocks:
+        raw, right = harm.block(number), reader.block(number)
+        if raw[:4] == right[:4] and raw[:4].islower() and raw in harm.image.versions[number]:
+            kinds.add(raw[:4])
+    return "an older block in a volume with snapshots" if kinds else None
+
+
 def _older_blocks(harm):
     """The blocks that are whole, and are not the version that the rest of the volume expects."""
     logged = harm.image.logged_by(harm.whole_commits)

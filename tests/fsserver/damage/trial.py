@@ -100,6 +100,7 @@ class Trial:
             changed, seen = {one.generation for one in victims}, await self._look(rig)
             others = {path: one for path, one in seen.items() if one.generation not in changed}
             self._add(oracle.wrong_bytes(self.harm, others))
+        await self._look_back(rig)
         for path, data in written.items():
             if await self._try(rig, fs.Read(path, None, 0, 1 << 20)) not in (data, None):
                 self._fail("unwritable", f"{path} reads back wrong")
@@ -138,8 +139,10 @@ class Trial:
         for clause in (oracle.wrong_bytes, oracle.missing, oracle.disturbed):
             self._add(clause(self.harm, seen))
         await self._pry(rig, seen)
+        await self._look_back(rig)
         if written != _NEW_FILES and (await rig(fs.Statfs())).available_blocks < 16:
             self.outcomes["full after repair"] += 1
+            await self._make_room(rig)
             for one in seen.values():
                 if len(one.content or b"") > 4096:
                     await rig(fs.Unlink(one.path))
@@ -147,7 +150,19 @@ class Trial:
         await rig(fs.DropCaches())
         if {path: await rig.get(path) for path in written} != _NEW_FILES:
             self._fail("unwritable", f"only {list(written)} could be written")
+        await self._finish_with(rig)
         await rig.service.close()
+
+    # A volume with snapshots has more to judge, at these three points.
+
+    async def _look_back(self, rig):
+        pass
+
+    async def _make_room(self, rig):
+        pass
+
+    async def _finish_with(self, rig):
+        pass
 
     async def _write_new_files(self, rig):
         written = {}
