@@ -63,14 +63,14 @@ def _listen(port: int) -> socket.socket:
 
 
 async def _serve(upstream: Upstream, listener: socket.socket, *, open_browser: bool) -> None:
-    from aiohttp.web import AppRunner, SockSite
+    from aiohttp.web import SockSite
 
     from client.web.guard import Guard
-    from client.web.routes import make_application
+    from client.web.routes import make_runner
 
     await upstream.log_in()
     guard = Guard(listener.getsockname()[1])
-    runner = AppRunner(make_application(guard, upstream), access_log=None, shutdown_timeout=1)
+    runner = make_runner(guard, upstream)
     stop = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(number) != signal.SIG_IGN:

@@ -6,6 +6,7 @@ hexadecimal to be sent back as part of a path.
 
 import errno
 import json
+import logging
 import stat
 from collections.abc import Awaitable, Callable, Mapping
 from importlib import resources
@@ -13,6 +14,7 @@ from pathlib import PurePath
 from typing import Any
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 
 from client.streams import to_stat
 from client.web.guard import Guard, add_headers
@@ -25,9 +27,29 @@ Query = Mapping[str, str]
 _TYPES = {".js": "text/javascript", ".css": "text/css", ".svg": "image/svg+xml"}
 _LARGEST_EXACT = 1 << 53
 """JavaScript rounds an integer beyond this."""
+_MAX_LINE_BYTES = 4 * fs.MAX_PATH_BYTES
+"""Room for the longest path, in hexadecimal."""
+
+log = logging.getLogger(__name__)
 
 
-def make_application(guard: Guard, upstream: Upstream) -> web.Application:
+def make_runner(guard: Guard, upstream: Upstream) -> web.AppRunner:
+    log.addFilter(_is_our_fault)
+    return web.AppRunner(
+        _make_application(guard, upstream),
+        logger=log,
+        access_log=None,
+        max_line_size=_MAX_LINE_BYTES,
+        shutdown_timeout=1,
+    )
+
+
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """Whoever sends a malformed request is told so, and the terminal need not be."""
+    return not (record.exc_info and isinstance(record.exc_info[1], HttpProcessingError))
+
+
+def _make_application(guard: Guard, upstream: Upstream) -> web.Application:
     folder = resources.files("client.web") / "page"
     files = {file.name: file for file in folder.iterdir() if PurePath(file.name).suffix in _TYPES}
 

@@ -100,7 +100,7 @@ export class Timeline extends Picture {
     const power = 10 ** Math.floor(Math.log10(rough));
     const tick = power * [1, 2, 5, 10].find((factor) => factor * power >= rough);
     const first = Math.floor(low / tick) * tick;
-    const last = Math.max(Math.ceil(high / tick) * tick, first + tick);
+    const last = Math.max(Math.min(Math.ceil(high / tick) * tick, disk.cylinders), first + 1);
     const [top, bottom] = [1.7 * theme.rem, this.height - 0.75 * theme.rem];
     const y = (sector) => top + ((sector / disk.sectors - first) / (last - first)) * (bottom - top);
     label(pen, "cylinder", this.#left - 8, 0.5 * theme.rem, "right");

@@ -8,7 +8,6 @@ import signal
 import socket
 import subprocess
 import sys
-import time
 from contextlib import closing
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -16,8 +15,12 @@ from urllib.parse import urlsplit
 import pytest
 
 import platterfs
+from tests.client.embedded.test_restarts import FILE_SYSTEM, kill
+from tests.client.embedded.test_stack import eventually, scratch
 from tests.client.web.browser import serve
 from tests.stack import Server, Stack, run
+
+__all__ = ["scratch"]
 
 
 class Site:
@@ -95,10 +98,19 @@ def test_it_serves_its_own_files_and_views_and_nothing_else(site):
         ("list?path=zz&limit=1", "path must be in hexadecimal"),
         ("file?path=2f78", "/x: no such file"),
         ("file?path=2f00&peek", "NUL"),
+        pytest.param(f"file?path={'2f78' * 2047}", "no such file", id="the longest path"),
     ],
 )
 def test_a_bad_question_is_told_what_is_wrong(site, question, cause):
     assert cause in site.view(question)["message"]
+
+
+def test_a_malformed_request_is_refused_with_no_traceback(shared, site):
+    for request in (b"\x16\x03\x01 not HTTP\r\n\r\n", b"GET / HTTP/1.1\r\nno colon\r\n\r\n"):
+        with socket.create_connection(("127.0.0.1", site.port), timeout=60) as link:
+            link.sendall(request)
+            assert link.makefile("rb").readline().split()[1] == b"400"
+    assert (shared.folder / "web.log").read_text() == ""
 
 
 def test_an_integer_that_javascript_would_round_goes_as_text(site):
@@ -134,7 +146,7 @@ def test_an_account_with_a_password_needs_it_and_has_only_its_own_rights(shared)
             assert site.view(question)["error"] in ("EACCES", "EPERM")
 
 
-def test_on_the_embedded_stack_it_opens_a_browser_at_an_address_that_works_once(tmp_path):
+def test_it_opens_a_browser_once_and_follows_the_embedded_stack(tmp_path, scratch):
     opened, browser = tmp_path / "opened", tmp_path / "browser"
     browser.write_text(f'#!/bin/sh\necho "$1" > {opened}.new; mv {opened}.new {opened}\n')
     browser.chmod(0o755)
@@ -144,14 +156,18 @@ def test_on_the_embedded_stack_it_opens_a_browser_at_an_address_that_works_once(
     environment = os.environ | {"BROWSER": str(browser)}
     with Server("platterfs", *arguments, log=tmp_path / "log", env=environment) as server:
         site = Site(server)
-        while not opened.exists():
-            time.sleep(0.02)
+        eventually(opened.exists)
         invitation = "/?" + urlsplit(opened.read_text().strip()).query
         assert site.port == port and site.token not in invitation
         status, _, headers = site.fetch(invitation)
         assert (status, headers["Location"]) == (303, f"/?token={site.token}")
         assert site.fetch(invitation)[0] == 403
-        assert site.view("watch?serial=0&transactions=0")["result"]["cylinders"] == 64
+        watch = "watch?serial=0&transactions=0"
+        before = site.view(watch)["result"]
+        kill(FILE_SYSTEM, scratch)
+        eventually(lambda: "result" in site.view(watch))
+        after = site.view(watch)["result"]
+        assert after["cylinders"] == 64 and after["watch_id"] != before["watch_id"]
         assert server.stop(signal.SIGINT) == 0
     assert (tmp_path / "log").read_text() == ""
     assert run("platterfs-fsck", tmp_path / "disk.img").returncode == 0
