@@ -42,12 +42,11 @@ log = logging.getLogger(__name__)
 
 
 async def load(store: Store) -> None:
-    if QUOTAS_FEATURE not in store.superblock.features:
-        return
+    """The tables decide. A superblock that lacks the feature may be an older version of itself."""
     tables = [table_of(store, zone) for zone in range(min(ROOT_ZONES, store.superblock.zones))]
     store.quotas.root = next((its.quota_root for its in tables if its and its.quota_root), 0)
     if not store.quotas.root:
-        if tables[0] is None:
+        if tables[0] is None and QUOTAS_FEATURE in store.superblock.features:
             store.quotas.root = store.table_blocks[0]
             _give_up(store, Damaged(store.quotas.root, "it is the table that leads to the quotas"))
         return

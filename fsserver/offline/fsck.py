@@ -16,7 +16,7 @@ from fsserver.format.groups import Bitmap, GroupTable
 from fsserver.format.growth import grown
 from fsserver.format.inode import InodeBlock
 from fsserver.format.log import COMMIT, COMMIT_ENTRY, trim
-from fsserver.format.superblock import SNAPSHOTS_FEATURE, State
+from fsserver.format.superblock import QUOTAS_FEATURE, SNAPSHOTS_FEATURE, State
 from fsserver.offline.labels import find_label
 from fsserver.offline.logs import last_logged
 from fsserver.offline.model import Model, Progress
@@ -78,6 +78,8 @@ async def check(
     describe(model, report)
     if model.space.snapshot_root:
         superblock = superblock.with_feature(SNAPSHOTS_FEATURE)
+    if model.has_quotas:
+        superblock = superblock.with_feature(QUOTAS_FEATURE)
     report.plan = Plan(superblock, logs, _blocks_in_order(model), model.space.shortfall)
     report.plan.put_back = model.snapshot_plan.put_back
     written = report.plan.blocks.keys() | report.plan.put_back.keys()

@@ -123,6 +123,7 @@ class Model:
         self.losses: list[tuple[int, str]] = []
         """In these two, `{}` in the text stands for the inode's path, which is known only later."""
         self.advice: list[str] = []
+        self.has_quotas = False
         self.notes: list[str] = []
         self.map_nodes: set[int] = set()
         self.unscanned: set[int] = set()

@@ -46,9 +46,8 @@ class QuotaCheck:
         """The keys from and below which a node is missing, and its height if that is known."""
         tables = model.stored.tables[:ROOT_ZONES]
         self._root = next((table.quota_root for table in tables if table and table.quota_root), 0)
-        if QUOTAS_FEATURE not in model.superblock.features:
-            self._root = 0
-            return
+        self._has_feature = QUOTAS_FEATURE in model.superblock.features
+        """A superblock that has been rebuilt, or is an older version of itself, may lack it."""
         if self._root:
             self._descend(self._root, None, b"", _LAST_KEY)
         elif tables[0] is None:
@@ -64,6 +63,9 @@ class QuotaCheck:
         if self._problems:
             model.problems += [(0, f"quotas: {problem}") for problem in self._problems]
             self._rebuild()
+        if self._root and not self._has_feature:
+            model.problems.append((0, "the superblock does not name the feature quotas"))
+        model.has_quotas = bool(self._root)
         for number in self._blocks:
             model.space.tag(number, TAG_QUOTA)
 
@@ -126,6 +128,8 @@ class QuotaCheck:
                 leaves += 1
                 for key, value in zip(node.names, node.values, strict=True):
                     self._entries.setdefault(key, value)
+        if not (self._has_feature or self._root or leaves or unreadable):
+            return
         has_every_tag = model.stored.unsound <= model.stored.bitmaps.keys()
         has_every_leaf = has_every_tag and not unreadable and (leaves or not self._root)
         for low, high, height in self._gaps:

@@ -88,6 +88,12 @@ async def test_a_damaged_root_costs_no_limit(volume, also):
     assert [loss[:7] for loss in report.losses] == ["perhaps"] * bool(also)
 
 
+async def test_a_rebuilt_superblock_names_the_feature_again(volume):
+    _, rig = await repaired(volume.without(0, volume.superblock.blocks))
+    assert rig.store.superblock.features == [b"quotas"]
+    assert await limits_once_exact(rig) == LIMITS
+
+
 async def test_a_wrong_figure_is_found_and_counted_again(volume):
     report, rig = await repaired(volume.with_wrong_use())
     (problem,) = report.problems
