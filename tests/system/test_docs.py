@@ -26,6 +26,13 @@ def test_the_readme_shows_what_its_transcript_prints():
     assert printed.stdout == PROMPT.sub("", transcript)
 
 
+def test_the_snapshots_page_shows_what_its_transcripts_print():
+    page = (ROOT / "docs/snapshots.md").read_text()
+    transcript = "".join(re.findall(r"```console\n(.*?)```", page, re.DOTALL))
+    printed = run("platterfs", "--temp", input="\n".join(PROMPT.findall(transcript)))
+    assert printed.stdout == PROMPT.sub("", transcript) and "dark night" in printed.stdout
+
+
 def test_the_commands_for_making_and_checking_an_image_work(tmp_path):
     (tmp_path / "docs").symlink_to(ROOT / "docs")
     script = block("docs/deployment.md", "sh", "platterfs-mkfs")

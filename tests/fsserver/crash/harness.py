@@ -1,7 +1,8 @@
 """Cuts the power at every write of a workload, and judges each disk that could be left.
 
 A cut keeps everything that was flushed and any subset of the later sectors. The volume must then
-open, be clean, and hold the model's tree after some prefix that has all that was reported durable.
+open, be clean, and hold the model's tree and snapshots after some prefix that has all that was
+reported durable.
 """
 
 import errno
@@ -9,6 +10,7 @@ import random
 from dataclasses import dataclass
 
 from protocol import fs
+from protocol.snapshots import Rollback, TakeSnapshot
 from tests.fsserver.faulty import FaultyDevice
 from tests.fsserver.model import Model
 from tests.fsserver.rig import Rig, problems
@@ -57,7 +59,7 @@ class Run:
         self.model = Model()
         self.cuts = []
         self.refusals = set()
-        self.states = 0
+        self.states = self.states_with_snapshots = 0
         self.sizes = set()
         """Of the volumes that were found after a cut, in blocks."""
         self._blocks = 0
@@ -68,7 +70,7 @@ class Run:
         for request in setup:
             assert await apply_to_both(self.rig, self.model, request) is None
         await self.rig(fs.DropCaches())  # Left in the log, the setup would hide damage at home.
-        self.trees, self.durable = [self.model.tree()], 0
+        self.trees, self.durable = [self.model.everything()], 0
         self.rig.device.after_write = self._note_cut
         return self
 
@@ -84,12 +86,16 @@ class Run:
         elif isinstance(request, fs.Sync | fs.DropCaches | fs.Format):
             await self.rig(request)
             self.model = Model() if isinstance(request, fs.Format) else self.model
-            self.trees.append(self.model.tree())
+            self.trees.append(self.model.everything())
             self.durable = len(self.trees) - 1
             self._note_cut(begun=0)
         else:
-            self.refusals.add(await apply_to_both(self.rig, self.model, request))
-            self.trees.append(self.model.tree())
+            refusal = await apply_to_both(self.rig, self.model, request)
+            self.refusals.add(refusal)
+            self.trees.append(self.model.everything())
+            if isinstance(request, TakeSnapshot | Rollback) and refusal is None:
+                self.durable = len(self.trees) - 1
+                self._note_cut(begun=0)
 
     async def put_in_steps(self, path, chunks):
         """As `put` does it: the new contents appear all at once, or not at all."""
@@ -106,7 +112,7 @@ class Run:
                 await self.rig(fs.Close(handle))
         else:
             self.model.apply(1, fs.Replace(path, None, b"".join(chunks), 0o644))
-        self.trees.append(self.model.tree())
+        self.trees.append(self.model.everything())
 
     async def judge(self, *, recovery_cuts=0.0):
         """`recovery_cuts` is the share of cuts after which recovery is cut short as well."""
@@ -137,9 +143,9 @@ class Run:
             found = await problems(device)
             rig = await Rig.start(device, **self.options)
             try:
-                tree = await rig.tree()
+                tree = await rig.everything()
                 inodes = await rig.figure("inodes")
-                superblock = rig.store.superblock
+                superblock, is_too_full = rig.store.superblock, bool(rig.store.freeing.postponed)
             finally:
                 await rig.service.close()
             found += await problems(device)
@@ -147,6 +153,7 @@ class Run:
             raise Violation(f"{where}: {error}") from error
         if found:
             raise Violation(f"{where}: {found}")
+        self.states_with_snapshots += len(tree) > 1
         self.sizes.add(superblock.blocks)
         if superblock.geometry != device.geometry or superblock.growing:
             raise Violation(f"{where}: a {superblock.geometry} volume is on {device.geometry}")
@@ -154,7 +161,7 @@ class Run:
             raise Violation(f"{where}: a growth that was reported has been undone")
         if tree not in self.trees[cut.durable : cut.begun + 1]:
             raise Violation(f"{where}: the tree is no prefix from {cut.durable} to {cut.begun}")
-        if inodes != _inodes_of(tree):
+        if inodes != _inodes_of(tree[None]) and not is_too_full:
             raise Violation(f"{where}: an orphan was not freed")
 
 

@@ -15,7 +15,7 @@ from fsserver.structures import groups
 from protocol import fs
 from protocol.snapshots import DeleteSnapshot, ListSnapshots
 from tests.fsserver.model import Model
-from tests.fsserver.rig import SMALL, TINY, TWO_ZONES, Rig, small_nodes
+from tests.fsserver.rig import SMALL, TINY, TWO_ZONES, Rig, problems, small_nodes
 from tests.fsserver.workload import KINDS, apply_to_both, some_request, some_snapshot_request
 
 UIDS = (1, 7, 8)
@@ -135,10 +135,10 @@ def blocks_in_use(txn):
 
 async def problems_now(rig):
     await rig(fs.DropCaches())
-    return []  # FSCK await problems(rig.device.clone())
+    return await problems(rig.device.clone())
 
 
-@pytest.mark.parametrize("machine", [Machine])
+@pytest.mark.parametrize("machine", [Machine, MachineWithSnapshots])
 @pytest.mark.parametrize("setup", SETUPS)
 def test_the_file_system_agrees_with_the_model(setup, machine):
     refusals = set()
