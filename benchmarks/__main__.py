@@ -10,13 +10,19 @@ from statistics import median
 
 import click
 
-from benchmarks import growth, report, speed, travel
+from benchmarks import growth, report, snapshots, speed, travel
 
-PARTS = ("travel", "speed", "growth")
+PARTS = ("travel", "speed", "growth", "snapshots")
 TOOLS = {
     "travel": ("nbdfuse", "losetup", "mkfs.ext4", "fusermount3"),
     "speed": ("sshfs", "socat", "ss", "nbdkit", "nbdcopy", "fio", "/usr/lib/openssh/sftp-server"),
     "growth": (),
+    "snapshots": (),
+}
+MEASURES = {
+    "speed": speed.MEASURES,
+    "growth": [growth.ten_times_the_work],
+    "snapshots": snapshots.MEASURES,
 }
 
 
@@ -41,7 +47,7 @@ def main(parts, runs, out):
     parts = parts or PARTS
     if missing := [tool for part in parts for tool in TOOLS[part] if not shutil.which(tool)]:
         raise click.ClickException(f"install {', '.join(missing)}: see docs/performance.md")
-    if os.geteuid() and set(parts) != {"growth"}:
+    if os.geteuid() and any(TOOLS[part] for part in parts):
         raise click.ClickException("mounting the peers needs root")
     out.mkdir(parents=True, exist_ok=True)
     for part in parts:
@@ -53,8 +59,7 @@ def main(parts, runs, out):
             report.plot(rows, "seconds", "seconds", out / "elapsed.png")
             text = f"{report.travel_summary(rows)}\n{report.travel_table(rows)}"
         else:
-            measures = speed.MEASURES if part == "speed" else [growth.ten_times_the_work]
-            text = report.speed_table(list(medians(measures, runs)))
+            text = report.speed_table(list(medians(MEASURES[part], runs)))
         (out / f"{part}.md").write_text(text)
         print(text, flush=True)
 

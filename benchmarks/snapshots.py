@@ -57,7 +57,9 @@ def inserting(folder):
             fs.snapshot(f"s{turn}")
             fs.insert("f", offset, b"new")
             more.append((fs.stats()["used_blocks"] - before) * 4)
-    yield Pair("held by a snapshot and a 3-byte insert in 800 MB", "KiB", max(more), LIMIT_KIB, most=1)
+    yield Pair(
+        "held by a snapshot and a 3-byte insert in 800 MB", "KiB", max(more), LIMIT_KIB, most=1
+    )
 
 
 def writing(folder):

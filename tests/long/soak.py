@@ -7,56 +7,74 @@ import random
 import signal
 import sys
 import tempfile
+from collections import Counter
+from functools import partial
 
 import click
 
-from tests.fsserver.crash import growing, scenarios
+from tests.fsserver.crash import growing, harness, scenarios, snapshotting
 from tests.fsserver.damage import campaign
 from tests.stack import Stack
 from tests.system.load import kill_under_load
 
+STATES = 1_000_000
 LONG_RUN_STEPS = 200
-TRIPLES_PER_LONG_RUN = 200
+SEQUENCES_PER_SEED = 100
 SPIN_S = 60
+WORKLOADS = {
+    "1": partial(scenarios.short_sequence, 1),
+    "2": partial(scenarios.short_sequence, 2),
+    "3": partial(scenarios.short_sequence, 3),
+    "long": partial(scenarios.long_run, steps=LONG_RUN_STEPS),
+    "defrag": scenarios.defragment_a_thinned_volume,
+    "growth": partial(growing.run_with_growth, steps=LONG_RUN_STEPS // 4),
+    "snapshots": snapshotting.sequence,
+    "snapshots-long": partial(snapshotting.long_run, steps=LONG_RUN_STEPS // 3),
+    "snapshots-full": snapshotting.on_a_full_disk,
+}
+"""Each takes a number: a seed, or which of its sequences to run."""
+SEEDED = ["long", "defrag", "growth", "snapshots-long"]
 
 
 def cases():
-    """Every change alone and every pair; then long runs, defrags, growth and triples, for ever."""
+    """Every change alone and every pair; then seeded runs and sampled sequences, for ever."""
     for length in (1, 2):
         yield from (f"{length}:{index}" for index in range(scenarios.sequences(length)))
-    triples = random.Random(3)
+    yield from (f"snapshots-full:{ending}" for ending in range(len(snapshotting.ENDINGS)))
+    chance = random.Random(3)
+    count = snapshotting.SEQUENCES
+    with_snapshots = itertools.cycle(chance.sample(range(count), count))
     for seed in itertools.count():
-        yield from (f"long:{seed}", f"defrag:{seed}", f"growth:{seed}")
-        yield from (
-            f"3:{triples.randrange(scenarios.sequences(3))}" for _ in range(TRIPLES_PER_LONG_RUN)
-        )
+        yield from (f"{kind}:{seed}" for kind in SEEDED)
+        for _ in range(SEQUENCES_PER_SEED):
+            yield f"3:{chance.randrange(scenarios.sequences(3))}"
+            yield f"snapshots:{next(with_snapshots)}"
 
 
 def run_case(case):
+    """Returns how many crash states it judged, and how many of those had a snapshot."""
     kind, number = case.split(":")
-    if kind == "long":
-        work = scenarios.long_run(int(number), LONG_RUN_STEPS)
-    elif kind == "growth":
-        work = growing.run_with_growth(int(number), LONG_RUN_STEPS // 4)
-    elif kind == "defrag":
-        work = scenarios.defragment_a_thinned_volume(int(number))
-    else:
-        work = scenarios.short_sequence(int(kind), int(number))
+    harness.JUDGED.clear()
     try:
-        return asyncio.run(work)
-    except AssertionError as error:
-        raise AssertionError(f"{error}\nreplay it: make soak ARGS='--replay {case}'") from None
+        asyncio.run(WORKLOADS[kind](int(number)))
+    except Exception as error:
+        raise AssertionError(f"{error!r}\nreplay it: make soak ARGS='--replay {case}'") from error
+    return harness.JUDGED.copy()
 
 
 def cut_power(wanted):
-    states = workloads = 0
-    pending = cases()
+    judged, pending = Counter(), cases()
     with multiprocessing.Pool() as pool:
-        while states < wanted:
+        while judged["states"] < wanted:
             batch = list(itertools.islice(pending, 600))
-            states += sum(pool.imap_unordered(run_case, batch))
-            workloads += len(batch)
-            print(f"{states} crash states of {workloads} workloads, all sound", flush=True)
+            judged += sum(pool.imap_unordered(run_case, batch), Counter(workloads=len(batch)))
+            print(
+                f"{judged['states']} crash states of {judged['workloads']} workloads,"
+                f" {judged['with snapshots']} with snapshots, all sound",
+                flush=True,
+            )
+    if wanted >= STATES and judged["with snapshots"] * 3 < judged["states"]:
+        sys.exit("fewer than a third of the states had snapshots")
 
 
 def damage_some(numbers):
@@ -94,7 +112,7 @@ def kill_servers(kills):
 
 
 @click.command()
-@click.option("--states", default=200_000, show_default=True, help="Crash states to judge.")
+@click.option("--states", default=STATES, show_default=True, help="Crash states to judge.")
 @click.option("--images", default=20_000, show_default=True, help="Damaged images to judge.")
 @click.option("--kills", default=200, show_default=True)
 @click.option("--replay", metavar="CASE", help="Run only the case that a failure named.")
@@ -102,7 +120,7 @@ def main(states, images, kills, replay):
     if replay and replay.startswith("damage:"):
         sys.exit(not campaign.replay(int(replay.removeprefix("damage:"))))
     if replay:
-        print(f"{run_case(replay)} crash states, all sound")
+        print(f"{run_case(replay)['states']} crash states, all sound")
         return
     cut_power(states)
     if images:

@@ -79,7 +79,9 @@ def test_it_refuses_any_other_by_name_and_leaves_it_untouched(release_1, image, 
 def test_its_shell_works_on_a_server_that_uses_them_all(release_1, tmp_path):
     with Stack(tmp_path, (64, 32)) as stack:
         stack.shell("echo old > f\n" + "\n".join(FEATURES.values()) + "\nrm f\n", check=True)
-        script = "cat /.snapshots/s/f\ndf\nstats\nmap\nscrub\ndefrag\ntop\nexplain mk g\ninspect g\n"
+        script = (
+            "cat /.snapshots/s/f\ndf\nstats\nmap\nscrub\ndefrag\ntop\nexplain mk g\ninspect g\n"
+        )
         script += "".join(f"inspect {cylinder} 8\n" for cylinder in range(4, 14))
         result = release_1("platterfs", "--socket", stack.socket, script=script)
         assert result.returncode == 0 and result.stdout.startswith("old\n"), result

@@ -7,6 +7,7 @@ reported durable.
 
 import errno
 import random
+from collections import Counter
 from dataclasses import dataclass
 
 from protocol import fs
@@ -15,6 +16,9 @@ from tests.fsserver.faulty import FaultyDevice
 from tests.fsserver.model import Model
 from tests.fsserver.rig import Rig, problems
 from tests.fsserver.workload import apply_to_both
+
+JUDGED = Counter()
+"""The crash states of all runs in this process, for `make soak` to report."""
 
 
 class Violation(AssertionError):
@@ -154,6 +158,7 @@ class Run:
         if found:
             raise Violation(f"{where}: {found}")
         self.states_with_snapshots += len(tree) > 1
+        JUDGED.update({"states": 1, "with snapshots": len(tree) > 1})
         self.sizes.add(superblock.blocks)
         if superblock.geometry != device.geometry or superblock.growing:
             raise Violation(f"{where}: a {superblock.geometry} volume is on {device.geometry}")
