@@ -2,6 +2,7 @@
 
 import asyncio
 import itertools
+import logging
 import multiprocessing
 import random
 import signal
@@ -11,6 +12,7 @@ from collections import Counter
 from functools import partial
 
 import click
+import uvloop
 
 from tests.fsserver.crash import growing, harness, scenarios, snapshotting
 from tests.fsserver.damage import campaign
@@ -55,8 +57,9 @@ def run_case(case):
     """Returns how many crash states it judged, and how many of those had a snapshot."""
     kind, number = case.split(":")
     harness.JUDGED.clear()
+    logging.disable(logging.WARNING)  # Recovery says what it mends, a million times.
     try:
-        asyncio.run(WORKLOADS[kind](int(number)))
+        uvloop.run(WORKLOADS[kind](int(number)))
     except Exception as error:
         raise AssertionError(f"{error!r}\nreplay it: make soak ARGS='--replay {case}'") from error
     return harness.JUDGED.copy()

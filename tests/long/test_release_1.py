@@ -1,4 +1,4 @@
-"""make release-1: release 1.0.0 itself, installed from this repository's history, on today's images.
+"""make release-1: release 1.0.0 itself, installed from this repository's history.
 
 It opens a volume that has used no new feature, and refuses any other by name, untouched. Its shell
 works on today's server.

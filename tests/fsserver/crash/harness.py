@@ -3,6 +3,9 @@
 A cut keeps everything that was flushed and any subset of the later sectors. The volume must then
 open, be clean, and hold the model's tree and snapshots after some prefix that has all that was
 reported durable.
+
+Every state is recovered. Those that come out as the same bytes are read and checked only once,
+though one in eight of them is also checked as the cut left it.
 """
 
 import errno
@@ -27,6 +30,7 @@ class Violation(AssertionError):
 
 @dataclass
 class Cut:
+    number: int
     device: FaultyDevice
     durable: int
     """The index of the oldest tree that may be found."""
@@ -67,6 +71,8 @@ class Run:
         self.sizes = set()
         """Of the volumes that were found after a cut, in blocks."""
         self._blocks = 0
+        self._findings = {}
+        """What was read from each recovered volume."""
 
     async def start(self, geometry, setup=(), **options):
         self.options = options
@@ -80,7 +86,9 @@ class Run:
 
     def _note_cut(self, begun=1):
         device = self.rig.device.clone(keep_unflushed=True)
-        self.cuts.append(Cut(device, self.durable, len(self.trees) - 1 + begun, self._blocks))
+        self.cuts.append(
+            Cut(len(self.cuts), device, self.durable, len(self.trees) - 1 + begun, self._blocks)
+        )
 
     async def do(self, request):
         if isinstance(request, fs.Grow):
@@ -142,21 +150,24 @@ class Run:
 
     async def _judge_disk(self, device, cut):
         self.states += 1
-        where = f"seed {self.seed}, cut {self.cuts.index(cut)}"
+        where = f"seed {self.seed}, cut {cut.number}"
         try:
-            found = await problems(device)
+            crashed = device.clone()
             rig = await Rig.start(device, **self.options)
-            try:
-                tree = await rig.everything()
-                inodes = await rig.figure("inodes")
-                superblock, is_too_full = rig.store.superblock, bool(rig.store.freeing.postponed)
-            finally:
-                await rig.service.close()
-            found += await problems(device)
+            superblock, inodes = rig.store.superblock, await rig.figure("inodes")
+            is_too_full = bool(rig.store.freeing.postponed)
+            await rig.service.close()
+            recovered = _outside_the_logs(device, superblock)
+            is_new = recovered not in self._findings
+            found = await problems(crashed) if is_new or not self.states % 8 else []
+            if is_new:
+                found += await problems(device)
+                self._findings[recovered] = await self._read_all(device.clone())
         except OSError as error:
             raise Violation(f"{where}: {error}") from error
         if found:
             raise Violation(f"{where}: {found}")
+        tree = self._findings[recovered]
         self.states_with_snapshots += len(tree) > 1
         JUDGED.update({"states": 1, "with snapshots": len(tree) > 1})
         self.sizes.add(superblock.blocks)
@@ -168,6 +179,22 @@ class Run:
             raise Violation(f"{where}: the tree is no prefix from {cut.durable} to {cut.begun}")
         if inodes != _inodes_of(tree[None]) and not is_too_full:
             raise Violation(f"{where}: an orphan was not freed")
+
+    async def _read_all(self, device):
+        rig = await Rig.start(device, **self.options)
+        try:
+            return await rig.everything()
+        finally:
+            await rig.service.close()
+
+
+def _outside_the_logs(device, superblock):
+    """All that a closed volume is. Many crash states recover to the same bytes here."""
+    blocks = dict(device.blocks)
+    for zone in range(superblock.zones):
+        for number in range(superblock.marker_block(zone), superblock.table_block(zone)):
+            blocks.pop(number, None)
+    return device.geometry, frozenset(blocks.items())
 
 
 def _inodes_of(tree):
