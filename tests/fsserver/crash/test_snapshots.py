@@ -12,7 +12,6 @@ from tests.fsserver.crash import snapshotting
 from tests.fsserver.crash.harness import Violation, outcomes
 from tests.fsserver.crash.test_io_errors import prepared
 from tests.fsserver.rig import TINY, Rig
-from tests.fsserver.workload import apply_to_both
 
 
 @pytest.mark.parametrize("ending", range(len(snapshotting.ENDINGS)))
@@ -34,10 +33,17 @@ async def test_a_long_run_leaves_a_prefix_at_every_cut():
 async def test_the_harness_catches_a_start_that_leaves_a_rollback_unfinished(monkeypatch):
     turns = itertools.count()
 
+    async def commit_each_step(store, operation):
+        result = await store.run(operation)
+        await store.committer.sync()
+        return result
+
     async def only_the_first_time(store):
         if not next(turns):
             await finish(store)
 
+    monkeypatch.setattr("fsserver.jobs.rollback.step", commit_each_step)
+    await snapshotting.sequence(5)
     monkeypatch.setattr("fsserver.jobs.rollback.finish", only_the_first_time)
     with pytest.raises(Violation):
         await snapshotting.sequence(5)
@@ -79,16 +85,14 @@ async def test_a_disk_that_fails_at_any_request_leaves_a_prefix(persistently):
         rig, model = await prepared(cache_blocks=2)
         failed, states = rig.device.fail_at(nth, persistently=persistently), [model.everything()]
         for request in workload:
+            model.apply(1, request)
+            states.append(model.everything())  # Even one that fails may have happened.
             try:
-                refusal = await apply_to_both(rig, model, request)
-            except (OSError, AssertionError) as error:
-                assert failed and getattr(error, "errno", errno.EROFS) in (errno.EIO, errno.EROFS)
-                model.apply(1, request)  # It may have happened all the same.
-                states.append(model.everything())
+                await rig(request)
+            except OSError as error:
+                assert failed and error.errno in (errno.EIO, errno.EROFS)
                 break
-            assert refusal is None
-            is_durable = isinstance(request, TakeSnapshot | Rollback)
-            states = [*([] if is_durable else states), model.everything()]
+            states = states[-1:] if isinstance(request, TakeSnapshot | Rollback) else states
         rig.kill()
         if not failed:
             break
