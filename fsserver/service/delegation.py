@@ -20,9 +20,10 @@ PENALTY_S = 5.0
 
 _UNGATED = frozenset({
     "hello", "resume", "whoami", "close", "activity", "watch", "watch_blocks", "lock", "find_lock",
-    "cancel_lock", "mount", "delegate", "give_back", "reset_done",
+    "cancel_lock", "mount", "delegate", "give_back", "reset_done", "peek_list", "peek_file",
 })  # fmt: skip
-"""The requests that neither see nor change anything that a holder counts on."""
+"""The requests that neither see nor change anything that a holder counts on. A peek shows only
+what has reached the server, since watching must not take the delegation away."""
 _READING = frozenset({
     "stat", "list", "readlink", "read", "extents", "getxattr", "listxattr", "chdir", "getcwd",
     "pin", "reopen", "sync", "statfs", "stats", "drop_caches", "list_snapshots", "peek_list",

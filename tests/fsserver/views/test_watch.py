@@ -9,7 +9,7 @@ from client.connection import dial
 from fsserver.devices.device import TIMES
 from fsserver.views import inventory, monitor
 from fsserver.views.requestlog import MAX_REQUESTS
-from protocol import fs, snapshots, views
+from protocol import fs, mounts, snapshots, views
 from protocol.views.file import FileView
 from protocol.views.watch import BlocksView, WatchView
 from tests.fsserver.rig import Rig
@@ -220,3 +220,19 @@ async def test_a_real_server_gives_the_declared_types_and_the_times_that_explain
     for name in TIMES:
         times = [request.get(name, 0) for request in explained["disk"]]
         assert any(times) and [request[name] for request in view["requests"]] == times
+
+
+async def test_watching_does_not_take_a_mounts_delegation_away(stack):
+    mount, watcher, notices = await dial(stack.socket), await dial(stack.socket), []
+    mount.listen(notices.append)
+    await mount.send(mounts.Mount())
+    while not await mount.send(mounts.Delegate()):
+        await asyncio.sleep(0.02)
+    await mount.send(fs.Create(b"/a"))
+    looks = (views.Watch(), views.Activity(), views.WatchBlocks(0, 1, 1), views.PeekFile(b"/a"))
+    for request in (*looks, views.PeekList(b"/")):
+        assert await watcher.send(request)
+    await mount.send(fs.Whoami())  # Any notice comes before its answer.
+    assert notices == []
+    mount.close()
+    watcher.close()
