@@ -14,7 +14,7 @@ from functools import partial
 import click
 import uvloop
 
-from tests.fsserver.crash import growing, harness, scenarios, snapshotting
+from tests.fsserver.crash import growing, harness, quotas, scenarios, snapshotting
 from tests.fsserver.damage import campaign
 from tests.stack import Stack
 from tests.system.load import kill_under_load
@@ -33,9 +33,13 @@ WORKLOADS = {
     "snapshots": snapshotting.sequence,
     "snapshots-long": partial(snapshotting.long_run, steps=LONG_RUN_STEPS // 3),
     "snapshots-full": snapshotting.on_a_full_disk,
+    "quotas-count": quotas.first_count,
+    "quotas-rollback": quotas.rollback,
+    "quotas-long": partial(quotas.long_run, steps=LONG_RUN_STEPS // 3),
 }
 """Each takes a number: a seed, or which of its sequences to run."""
 SEEDED = ["long", "defrag", "growth", "snapshots-long"]
+SEEDED += ["quotas-count", "quotas-rollback", "quotas-long"]
 
 
 def cases():

@@ -10,7 +10,7 @@ from collections import Counter
 from dataclasses import dataclass, field
 from functools import lru_cache
 
-from tests.fsserver.damage import snapshots
+from tests.fsserver.damage import quotas, snapshots
 from tests.fsserver.damage.harm import Harm, places
 from tests.fsserver.damage.history import History, repeatable
 from tests.fsserver.damage.image import Image
@@ -20,6 +20,8 @@ from tests.fsserver.damage.trial import Trial
 PER_HISTORY = 25
 WITH_SNAPSHOTS = 1_000_000
 """The images from this number on have snapshots."""
+WITH_QUOTAS = 2_000_000
+"""From here on they have quotas, and only every other history has snapshots."""
 _VARIANTS = (0,) * 9 + (1, 2, 3, 4) * 4
 
 
@@ -37,21 +39,35 @@ class Tally:
         return "\n".join(f"{count:9} {what}" for what, count in sorted(self.counts.items()))
 
 
+def _has_quotas(seed):
+    return seed * PER_HISTORY >= WITH_QUOTAS
+
+
 def _has_snapshots(seed):
-    return seed * PER_HISTORY >= WITH_SNAPSHOTS
+    return seed % 2 == 1 if _has_quotas(seed) else seed * PER_HISTORY >= WITH_SNAPSHOTS
+
+
+def _history_and_trial(seed):
+    if _has_quotas(seed) and _has_snapshots(seed):
+        return quotas.HistoryWithBoth, quotas.TrialWithBoth
+    if _has_quotas(seed):
+        return quotas.HistoryWithQuotas, quotas.TrialWithQuotas
+    if _has_snapshots(seed):
+        return snapshots.HistoryWithSnapshots, snapshots.TrialWithSnapshots
+    return History, Trial
 
 
 @lru_cache(maxsize=1)
 def _history(seed):
-    return asyncio.run(
-        (snapshots.HistoryWithSnapshots if _has_snapshots(seed) else History)(seed).live()
-    )
+    history, _ = _history_and_trial(seed)
+    return asyncio.run(history(seed).live())
 
 
 @lru_cache(maxsize=5)
 def image_of(seed, variant):
     image = Image(_history(seed), variant)
-    return image, places(image) | (snapshots.places(image) if _has_snapshots(seed) else {})
+    targets = places(image) | (quotas.places(image) if _has_quotas(seed) else {})
+    return image, targets | (snapshots.places(image) if _has_snapshots(seed) else {})
 
 
 def try_image(number):
@@ -64,7 +80,7 @@ def try_image(number):
 def try_harm(harm, chance):
     logging.disable(logging.ERROR)
     seed = harm.image.history.seed
-    trial = snapshots.TrialWithSnapshots if _has_snapshots(seed) else Trial
+    _, trial = _history_and_trial(seed)
     try:
         with repeatable(seed, day=1):
             return asyncio.run(trial(harm, chance).run())

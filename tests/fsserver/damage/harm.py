@@ -12,6 +12,7 @@ AIMS = {
     "inodes": 4, "slices": 3, "directory": 4, "map": 2,
 }  # fmt: skip
 SNAPSHOT_AIMS = {"snapshot root": 2, "snapshot index": 3, "copy": 7, "kept": 5}
+QUOTA_AIMS = {"quota": 7}
 _LENGTHS = {1: 40, 2: 25, 3: 15, 8: 12, 40: 6, 256: 2}
 """In blocks, and never more than an eighth of the disk."""
 
@@ -63,7 +64,7 @@ class Harm:
     def at_random(self, chance, targets):
         end = self.image.history.superblock.blocks + 1
         for _ in range(chance.randint(1, 5)):
-            aim = _pick(chance, {aim: (AIMS | SNAPSHOT_AIMS)[aim] for aim in targets})
+            aim = _pick(chance, {aim: (AIMS | SNAPSHOT_AIMS | QUOTA_AIMS)[aim] for aim in targets})
             kind = chance.choice(KINDS)
             length = 1 if kind == "sector" else min(_pick(chance, _LENGTHS), end // 8)
             first = chance.choice(targets[aim]) - chance.choice([0, chance.randrange(length)])
