@@ -138,6 +138,8 @@ class Contents:
                 wrong = next(i for i, byte in enumerate(found) if byte != entry.checksums[i]) // 4
                 cause = self._model.reader.unreadable.get(entry.block + wrong, "wrong checksum")
                 raise Damaged(entry.block + wrong, cause)
+            elif self._read_data and self._model.space.snapshot_root:
+                self._model.checked_runs[entry.block] = hash(entry)
             yield entry.block, count
 
     def _load(self, height: int, child: Child) -> MapNode:

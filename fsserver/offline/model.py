@@ -126,6 +126,8 @@ class Model:
         self.has_quotas = False
         self.notes: list[str] = []
         self.map_nodes: set[int] = set()
+        self.checked_runs: dict[int, int] = {}
+        """If there are snapshots: by first block, the hash of each run whose data is right."""
         self.unscanned: set[int] = set()
         """Blocks that the snapshots' index shows to be for snapshots alone."""
         self.is_rolling_back = False

@@ -108,7 +108,10 @@ def copies_after(txn: Transaction, home: int, last_id: int, limit: int) -> list[
     """In order of block and then of age, from the first beyond that one."""
     try:
         entries = page(txn, COPY_KEYS, copy_key(home, last_id), limit)
-        return [parse_copy(key, value) for key, value in entries]
+        copies = [parse_copy(key, value) for key, value in entries]
+        if any(max(copy.home, copy.place) >= txn.superblock.blocks for copy in copies):
+            raise ValueError("the index names a block outside the volume")
+        return copies
     except ValueError as error:
         raise Damaged(txn.snapshots.root.index, str(error)) from None
 

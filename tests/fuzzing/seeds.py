@@ -58,4 +58,6 @@ SEEDS = {
     "on_disk_decoders": _EDITS,
     "on_disk_server": _EDITS,
     "on_disk": _EDITS,
+    "snapshot_decoders": _EDITS,
+    "snapshots_on_disk": _EDITS,
 }

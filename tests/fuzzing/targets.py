@@ -20,6 +20,7 @@ from tests.diskserver.running import framed, packed, unpacked
 from tests.fsserver import specimen
 from tests.fsserver.rig import SMALL, Rig
 from tests.fuzzing.on_disk import on_disk, on_disk_decoders, on_disk_server
+from tests.fuzzing.with_snapshots import snapshot_decoders, snapshots_on_disk
 
 
 def _text_dialect(framing_class, data):
@@ -129,4 +130,6 @@ TARGETS = [
     on_disk_decoders,
     on_disk_server,
     on_disk,
+    snapshot_decoders,
+    snapshots_on_disk,
 ]

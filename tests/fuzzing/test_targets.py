@@ -12,7 +12,7 @@ EDITS = st.lists(
 
 @pytest.mark.parametrize("target", TARGETS, ids=lambda target: target.__name__)
 def test_mutated_input_is_served_or_refused(target):
-    @settings(max_examples=250)
+    @settings(max_examples=60 if target.__name__ == "snapshots_on_disk" else 250)
     @given(st.sampled_from(SEEDS[target.__name__]), EDITS)
     def holds(data, edits):
         for position, removed, inserted in edits:

@@ -99,9 +99,13 @@ def damage_some(numbers):
 
 
 def damage(images):
-    numbers, size, tally = range(images), 10 * campaign.PER_HISTORY, campaign.Tally()
+    """A fifth of them have snapshots."""
+    first, with_snapshots = campaign.WITH_SNAPSHOTS, images // 5
+    numbers = [*range(images - with_snapshots), *range(first, first + with_snapshots)]
+    size, tally = 10 * campaign.PER_HISTORY, campaign.Tally()
+    parts = [numbers[at : at + size] for at in range(0, images, size)]
     with multiprocessing.Pool() as pool:
-        for part in pool.imap(damage_some, [numbers[at : at + size] for at in numbers[::size]]):
+        for part in pool.imap(damage_some, parts):
             tally.add(part)
             done = f"{tally.counts['images']} damaged images, {len(tally.failures)} failed"
             print(*part.failures.values(), done, sep="\n", flush=True)
@@ -120,7 +124,7 @@ def kill_servers(kills):
 
 @click.command()
 @click.option("--states", default=STATES, show_default=True, help="Crash states to judge.")
-@click.option("--images", default=20_000, show_default=True, help="Damaged images to judge.")
+@click.option("--images", default=25_000, show_default=True, help="Damaged images to judge.")
 @click.option("--kills", default=200, show_default=True)
 @click.option("--replay", metavar="CASE", help="Run only the case that a failure named.")
 def main(states, images, kills, replay):

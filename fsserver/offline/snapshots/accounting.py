@@ -36,6 +36,8 @@ def problems(model: Model, index: Index, usage: Usage, kept: dict[int, bitarray]
         yield f"the snapshots' root counts {root.blocks} blocks, not {blocks}"
     if not model.is_rolling_back and root.exposed < (exposed := count_exposed(model, usage)):
         yield f"the snapshots' root has {root.exposed} blocks exposed, not {exposed} or more"
+    if root.exposed > model.superblock.blocks:
+        yield "the snapshots' root has more blocks exposed than the volume has"
     if snapshots and not root.changed and max(ids, default=0) >= snapshots[-1].id:
         yield "the snapshots' root says that nothing has changed since the newest"
     if not root.garbage:

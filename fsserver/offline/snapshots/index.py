@@ -17,6 +17,7 @@ from fsserver.format.groups import (
 )
 from fsserver.format.snapshots import (
     COPIED_KINDS,
+    COPY_KEYS,
     PASSWORD_KEYS,
     SNAPSHOT_KEYS,
     Copy,
@@ -32,6 +33,8 @@ from fsserver.format.superblock import SNAPSHOTS_FEATURE, State
 from fsserver.offline.bookkeeping import Bookkeeping
 from fsserver.offline.reader import Reader
 from fsserver.offline.trees import Entry, Tree, entries_in, overlap, read_tree
+
+_UNNAMED = "any snapshot that the damaged part of their index named"
 
 
 @dataclass
@@ -77,11 +80,7 @@ def read_index(reader: Reader, stored: Bookkeeping) -> Index:
         index.problems += [f"the snapshots' index: {each.strerror}" for each in index.tree.damage]
         if index.tree.damage:
             _gather_leaves(reader, stored, index)
-    try:
-        _read_entries(reader, index)
-    except ValueError as error:
-        index.problems.append(f"the snapshots' index: {error}")
-        index.is_complete = False
+    _read_entries(reader, index)
     if not _agrees_with_tags(reader, stored, index):
         index.problems.append("the snapshots' index and the bitmaps disagree on what it holds")
         index.is_complete = False
@@ -133,7 +132,7 @@ def _gather_leaves(reader: Reader, stored: Bookkeeping, index: Index) -> None:
     tree.leaves.sort()
     index.is_complete = not (stored.unsound or overlap(tree.leaves))
     if not tree.leaves or not _ends_with_the_newest(index):
-        index.losses.append("any snapshot that the damaged part of their index named")
+        index.losses.append(_UNNAMED)
 
 
 def _ends_with_the_newest(index: Index) -> bool:
@@ -150,17 +149,25 @@ def _read_entries(reader: Reader, index: Index) -> None:
     names: set[bytes] = set()
     for leaf in index.tree.leaves:
         for key, value in entries_in(reader, leaf.block, SnapshotNode):
-            if key.startswith(SNAPSHOT_KEYS):
-                snapshot = parse_snapshot(key, value)
-                if snapshot.name in names or (names and snapshot.id <= index.snapshots[-1].id):
-                    raise ValueError("two snapshots have one name or number")
-                names.add(snapshot.name)
-                index.snapshots.append(snapshot)
-            elif key.startswith(PASSWORD_KEYS):
-                parse_password(key)
-                index.passwords.append((key, value))
-            else:
-                _add_copy(reader, index, parse_copy(key, value))
+            try:
+                if key.startswith(COPY_KEYS):
+                    _add_copy(reader, index, parse_copy(key, value))
+                elif key.startswith(PASSWORD_KEYS):
+                    parse_password(key)
+                    index.passwords.append((key, value))
+                else:
+                    _add_snapshot(index, parse_snapshot(key, value), names)
+            except ValueError:
+                index.problems.append(f"the snapshots' index: block {leaf.block} has a bad entry")
+                index.losses += [] if key.startswith((COPY_KEYS, PASSWORD_KEYS)) else [_UNNAMED]
+                index.is_complete = False
+
+
+def _add_snapshot(index: Index, snapshot: Snapshot, names: set[bytes]) -> None:
+    if snapshot.name in names or (names and snapshot.id <= index.snapshots[-1].id):
+        raise ValueError("two snapshots have one name or number")
+    names.add(snapshot.name)
+    index.snapshots.append(snapshot)
 
 
 def _add_copy(reader: Reader, index: Index, copy: Copy) -> None:

@@ -124,11 +124,10 @@ class Keeping:
             cause = "a rollback may have left it at another time than the rest"
             doubts.inode_blocks = dict.fromkeys(model.inodes.summaries, cause) | doubts.inode_blocks
 
-    def _is_intact(self, first: int, count: int) -> bool:
-        group, at = divmod(first, self._model.superblock.group_blocks)
+    def _is_intact(self, number: int) -> bool:
+        group, at = divmod(number, self._model.superblock.group_blocks)
         used = self._tree_blocks.get(group)
-        is_live = used is not None and used[at : at + count].all()
-        return is_live and first not in self._model.writes
+        return bool(used and used[at]) and number not in self._model.writes
 
     def _is_marked(self, fault: Fault) -> bool:
         return all(self._snapshots[at].is_damaged for at in fault.snapshots)

@@ -38,15 +38,14 @@ class Fault(NamedTuple):
 
 class Versions:
     def __init__(
-        self, model: Model, index: Index, usage: Usage, is_intact: Callable[[int, int], bool]
+        self, model: Model, index: Index, usage: Usage, is_intact: Callable[[int], bool]
     ) -> None:
-        """`is_intact` says whether the check of the live tree has found some blocks right."""
+        """`is_intact` says whether the check of the live tree has found a block right."""
         self._model, self._index, self._usage = model, index, usage
         self._is_intact = is_intact
         self._read_data = self._live_too = False
         self._visited: set[int] = set()
         self._waiting: list[tuple[int, type[Block], range, int]] = []
-        self._checked_data: dict[int, int] = {}
         self._copy = lru_cache(_CACHED_COPIES)(self._decode_copy)
         self._faults: dict[tuple[range, str], Fault] = {}
 
@@ -58,7 +57,7 @@ class Versions:
             self._model.progress("checking snapshots", done, len(usage.views))
             for at in union([view.inodes for view in views]).search(1):
                 number = group * superblock.group_blocks + at
-                if live_too or number in self._index.copies or not self._is_intact(number, 1):
+                if live_too or number in self._index.copies or not self._is_intact(number):
                     self._waiting.append((number, InodeBlock, usage.users(number), 0))
             while self._waiting:
                 self._visit(*self._waiting.pop())
@@ -79,7 +78,7 @@ class Versions:
     def _visit(self, home: int, kind: type[Block], among: range, inode: int) -> None:
         for seen_by, copy in self._usage.versions(home, among):
             place = copy.place if copy else home
-            is_intact = not copy and self._is_intact(home, 1)
+            is_intact = not copy and self._is_intact(home)
             if place in self._visited or (is_intact and not self._live_too):
                 continue
             self._visited.add(place)
@@ -91,18 +90,18 @@ class Versions:
                 continue
             if isinstance(block, InodeBlock):
                 for each in block.inodes():
-                    self._check_inode(each, users, is_intact)
+                    self._check_inode(each, users)
             elif isinstance(block, MapNode):
-                self._check_map(block, users, inode, is_intact)
+                self._check_map(block, users, inode)
             elif isinstance(block, DirectoryNode):
                 self._check_directory_node(block, users, inode)
 
-    def _check_inode(self, inode: Inode, users: range, is_intact: bool) -> None:
+    def _check_inode(self, inode: Inode, users: range) -> None:
         number = inode.number
         if inode.xattrs and inode.links:
             self._check_name(inode.xattrs, stat.S_IFREG, users, number)
         if inode.map:
-            self._check_map(inode.map, users, number, is_intact)
+            self._check_map(inode.map, users, number)
         elif inode.is_directory:
             if inode.start and self._follow(inode.start, DirectoryNode, users, number):
                 self._check_size(inode, users)
@@ -128,18 +127,16 @@ class Versions:
             except Damaged as damage:
                 self._note(both(seen_by, users), damage, inode.number)
 
-    def _check_map(self, node: MapNode, users: range, inode: int, is_intact: bool) -> None:
+    def _check_map(self, node: MapNode, users: range, inode: int) -> None:
         for entry in node.entries:
             if not isinstance(entry, Run):
                 self._follow(entry.block, MapNode, users, inode)
             elif entry.block and self._points_at(entry.block, entry.data_blocks, users, inode):
-                is_known = not self._live_too and self._is_intact(entry.block, entry.data_blocks)
-                if self._read_data and not (is_intact or is_known):
-                    self._check_data(entry, users, inode)
+                self._check_data(entry, users, inode)
 
     def _check_data(self, run: Run, users: range, inode: int) -> None:
-        reader, known = self._model.reader, self._checked_data
-        if known.get(run.block) == hash(run):
+        reader, known = self._model.reader, self._model.checked_runs
+        if not self._read_data or known.get(run.block) == hash(run):
             return
         for at, data in enumerate(reader.read_many(run.block, run.data_blocks)):
             if crc32(data).to_bytes(4, "little") != run.checksums[4 * at : 4 * at + 4]:

@@ -1,9 +1,9 @@
-"""The first 300 images of the campaign. `make soak` goes on to 20,000."""
+"""The campaign's first images, without snapshots and with. `make soak` goes on to 25,000."""
 
 import pytest
 
 from tests.fsserver.damage import campaign
-from tests.fsserver.damage.harm import AIMS, KINDS
+from tests.fsserver.damage.harm import AIMS, KINDS, SNAPSHOT_AIMS
 
 IMAGES = 300
 OFTEN_ENOUGH = [
@@ -32,6 +32,15 @@ def test_no_damage_gives_wrong_bytes_or_loses_a_spared_file():
     assert not tally.failures, "\n".join(tally.failures.values())
     assert [what for what in OFTEN_ENOUGH if tally.counts[what] < 10] == []
     assert tally.counts["excused"] < IMAGES // 10
+
+
+def test_no_damage_makes_a_snapshot_show_what_it_never_had():
+    tally = campaign.run(range(campaign.WITH_SNAPSHOTS, campaign.WITH_SNAPSHOTS + 40))
+    assert not tally.failures, "\n".join(tally.failures.values())
+    outcomes = ("snapshots deleted", "snapshots kept whole", "snapshots marked damaged")
+    wanted = [f"outcome: {what}" for what in (*outcomes, "rollbacks after a repair")]
+    wanted += [f"aim: {aim}" for aim in SNAPSHOT_AIMS]
+    assert [what for what in wanted if tally.counts[what] < 3] == []
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 import pytest
 
-from fsserver.format.snapshots import SnapshotRoot
+from fsserver.format.snapshots import SnapshotNode, SnapshotRoot
 from fsserver.offline import fsck
 from fsserver.storage.disk import Disk
 from protocol import fs
@@ -122,6 +122,7 @@ async def test_a_deleted_file_stays_deleted_when_names_and_the_table_are_lost(st
     [
         ("blocks", 2, "counts 2 blocks"),
         ("exposed", 0, "0 blocks exposed"),
+        ("exposed", 1 << 20, "more blocks exposed"),
         ("changed", False, "nothing has changed"),
         ("last_id", 2, "wrong last_id"),
     ],
@@ -135,6 +136,17 @@ async def test_the_figures_in_the_root_are_checked_and_mended(story, field, valu
     (found,) = (await mend(device)).problems
     assert problem in found
     assert await judge_snapshots(await Rig.start(device), story) == WHOLE
+
+
+async def test_a_server_refuses_an_index_that_points_outside_the_volume(story):
+    device, volume_id = story.device.clone(), story.superblock.volume_id
+    (number,) = reader_of(device).nodes
+    node = SnapshotNode.decode(device.blocks[number], volume_id, number)
+    node.values[2] = 1 << 20
+    device.poke(number, node.encode(volume_id, number))
+    with pytest.raises(OSError, match="outside the volume"):
+        await (await Rig.start(device.clone()))(Rollback(b"one", True))
+    assert "the snapshot one" in (await mend(device)).losses
 
 
 async def test_an_index_that_lacks_a_copy_is_not_believed(story):
