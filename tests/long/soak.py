@@ -99,9 +99,10 @@ def damage_some(numbers):
 
 
 def damage(images):
-    """A fifth of them have snapshots."""
-    first, with_snapshots = campaign.WITH_SNAPSHOTS, images // 5
-    numbers = [*range(images - with_snapshots), *range(first, first + with_snapshots)]
+    """A fifth of them have snapshots, and another tenth quotas."""
+    shares = {campaign.WITH_SNAPSHOTS: images // 5, campaign.WITH_QUOTAS: images // 10}
+    shares = {0: images - sum(shares.values())} | shares
+    numbers = [first + index for first, count in shares.items() for index in range(count)]
     size, tally = 10 * campaign.PER_HISTORY, campaign.Tally()
     parts = [numbers[at : at + size] for at in range(0, images, size)]
     with multiprocessing.Pool() as pool:

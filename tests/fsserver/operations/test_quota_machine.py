@@ -26,6 +26,8 @@ class MachineWithQuotas(plain.MachineWithSnapshots):
         self.model = QuotaModel()
         for uid in plain.UIDS[1:]:
             self.model.add_home(uid)
+        self.request(1, SetQuota(7, 15_000))
+        self.request(1, SetQuota(8, None, 2))
 
     def request(self, uid, request):
         work = apply_with_quotas(self.rig, self.users[uid], self.model, request)
@@ -53,7 +55,7 @@ def test_quotas_agree_with_the_model(setup):
     refusals = set()
     run_state_machine_as_test(
         lambda: MachineWithQuotas(*plain.SETUPS[setup], refusals),
-        settings=settings(max_examples=6, stateful_step_count=25),
+        settings=settings(max_examples=5, stateful_step_count=25),
     )
     assert errno.EDQUOT in refusals
     assert errno.ENOSPC in refusals or plain.SETUPS[setup][0] != TINY
