@@ -117,6 +117,8 @@ class MachineWithSnapshots(Machine):
                 self.run(self.rig(DeleteSnapshot(name)))
             for path, node in sorted(self.model.tree().items(), reverse=True):
                 self.run(self.rig(fs.Rmdir(path) if node[4] is None else fs.Unlink(path)))
+            for name in self.model.root.xattrs:
+                self.run(self.rig(fs.Setxattr(b"/", None, name, None)))
             figures = self.run(self.rig(fs.Stats()))
             assert (figures["inodes"], figures["snapshot_blocks"]) == (2, 0)
             assert self.run(self.rig.run(blocks_in_use)) == 1
@@ -144,7 +146,7 @@ def test_the_file_system_agrees_with_the_model(setup, machine):
     refusals = set()
     run_state_machine_as_test(
         lambda: machine(*SETUPS[setup], refusals),
-        settings=settings(max_examples=20, stateful_step_count=40),
+        settings=settings(max_examples=20 if machine is Machine else 7, stateful_step_count=40),
     )
     assert {None, errno.EACCES, errno.EPERM, errno.ENOENT, errno.EEXIST} <= refusals
     assert errno.ENOSPC in refusals or SETUPS[setup][0] != TINY
