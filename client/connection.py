@@ -64,7 +64,7 @@ async def dial(socket: str) -> Link:
         raise unreachable(socket, error) from None
     try:
         async with asyncio.timeout(HELLO_TIMEOUT_S):
-            await link.send(fs.Hello())
+            await link.send(fs.HELLO)
     except BaseException as error:
         link.close()
         if isinstance(error, TimeoutError):

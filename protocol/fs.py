@@ -95,9 +95,18 @@ class OpenFlag(IntFlag):
 
 @CATALOG.request("hello", open_ended=True)
 class Hello(NamedTuple):
-    """Returns a map: `version`, `server` (the release) and `uid` (nil when logged out)."""
+    """Returns a map: `version`, `server` (the release) and `uid` (nil when logged out).
+
+    `knows` names what the client understands beyond release 1.0.0, with commas between. Without
+    `kinds` there, a view gives each newer kind of block as the nearest of that release.
+    """
 
     version: U32 = VERSION
+    knows: bytes = b""
+
+
+HELLO = Hello(knows=b"kinds")
+"""What the clients of this release say."""
 
 
 @CATALOG.request("resume")

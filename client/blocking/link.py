@@ -78,7 +78,7 @@ class BlockingLink:
         self._socket = socket.socket(socket.AF_UNIX)
         try:
             self._connect(path)
-            self.wait_for(hello := self.send(fs.Hello()), HELLO_TIMEOUT_S)
+            self.wait_for(hello := self.send(fs.HELLO), HELLO_TIMEOUT_S)
             if not hello.done():
                 raise no_answer(path)
             hello.result()

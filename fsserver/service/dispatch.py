@@ -15,8 +15,10 @@ from functools import partial
 from typing import Any
 
 from fsserver.operations.table import OPERATIONS
+from fsserver.service import views
 from fsserver.service.backlog import Queued
 from fsserver.service.locks import Deferred
+from fsserver.service.older_views import with_older_kinds
 from fsserver.service.peer import Peer
 from fsserver.service.procedures import IMMEDIATE, PROCEDURES
 from fsserver.service.state import Service
@@ -128,7 +130,10 @@ class Dispatcher:
             return service.volume.start(self._peer, request)
         if kind in IMMEDIATE:
             return IMMEDIATE[kind](service, self._peer, request)
-        return Pending(PROCEDURES[kind](service, self._peer, request))
+        work = PROCEDURES[kind](self._service, self._peer, request)
+        if kind in views.PROCEDURES and not self._peer.knows_new_kinds:
+            work = with_older_kinds(work)
+        return Pending(work)
 
     def _wait_at_gate(self, message: tuple[Any, ...], queued: Queued | None) -> None:
         service, began_s = self._service, time.monotonic()

@@ -22,7 +22,7 @@ async def hello(service: Service, peer: Peer, request: fs.Hello) -> dict[str, ob
             await login(service, peer, fs.Login(fs.SUPERUSER))
         except OSError:
             peer.become(None, None)  # Logging in again will say why.
-    peer.greeted = True
+    peer.greeted, peer.knows_new_kinds = True, b"kinds" in request.knows.split(b",")
     return {"version": fs.VERSION, "server": VERSION, "uid": peer.uid}
 
 

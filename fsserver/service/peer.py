@@ -32,6 +32,7 @@ class Peer(Session):
         self.trusted = trusted
         """Whether that user could read the image anyway, and so needs no password to begin."""
         self.greeted = False
+        self.knows_new_kinds = False
         self.job: Job | None = None
         self.recording: Recording | None = None
         """What `explain` has seen so far."""

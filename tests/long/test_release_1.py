@@ -41,6 +41,10 @@ def release_1(tmp_path_factory):
         command = [programs / name, *arguments]
         return subprocess.run(command, input=script, capture_output=True, text=True, timeout=60)
 
+    def start_old(name, *arguments):
+        return subprocess.Popen([programs / name, *arguments], stdout=subprocess.PIPE, text=True)
+
+    run_old.start = start_old
     return run_old
 
 
@@ -65,23 +69,27 @@ def test_it_opens_a_volume_that_has_used_nothing_new(release_1, image):
 def test_it_refuses_any_other_by_name_and_leaves_it_untouched(release_1, image, feature):
     assert run("platterfs", "--image", image, "-c", FEATURES[feature]).stdout == "Yes\n"
     before = hashlib.sha256(image.read_bytes()).digest()
-    for command in (
-        ("platterfs", "--image", image, "-c", "ls"),
-        ("platterfs", "--image", image, "-c", "f"),
-        ("platterfs-fsck", image),
-        ("platterfs-fsck", image, "--repair"),
-    ):
-        result = release_1(*command)
-        assert result.returncode and f"feature {feature}" in result.stdout + result.stderr, command
+    with release_1.start("platterfs-disk", image, "--port", "0") as disk:
+        try:
+            address = disk.stdout.readline().split()[1]
+            refusals = [release_1("platterfs-server", "--disk", address, "--socket", f"{image}.s")]
+        finally:
+            disk.terminate()
+    refusals += [release_1("platterfs-fsck", image, *options) for options in ([], ["--repair"])]
+    for result in refusals:
+        assert result.returncode and f"feature {feature}" in result.stdout + result.stderr
+    # Its shell quotes only the last line that the servers logged, which need not be the reason.
+    assert release_1("platterfs", "--image", image, "-c", "f").returncode == 2
     assert hashlib.sha256(image.read_bytes()).digest() == before
 
 
 def test_its_shell_works_on_a_server_that_uses_them_all(release_1, tmp_path):
     with Stack(tmp_path, (64, 32)) as stack:
-        stack.shell("echo old > f\n" + "\n".join(FEATURES.values()) + "\nrm f\n", check=True)
+        lines = ["echo old > f", f"echo {'x' * 5000} > big", *FEATURES.values(), "rm f big"]
+        stack.shell("\n".join(lines), check=True)
         script = (
             "cat /.snapshots/s/f\ndf\nstats\nmap\nscrub\ndefrag\ntop\nexplain mk g\ninspect g\n"
         )
-        script += "".join(f"inspect {cylinder} 8\n" for cylinder in range(4, 14))
+        script += "".join(f"inspect {n // 4} {n % 4 * 8}\n" for n in range(30, 70))
         result = release_1("platterfs", "--socket", stack.socket, script=script)
         assert result.returncode == 0 and result.stdout.startswith("old\n"), result
