@@ -21,7 +21,9 @@ HOT_MODULES = {
     "fsserver/storage": "cache committer fetcher quotas snapshots store transaction",
     "fsserver/structures": "*",
     "fsserver/operations": "*",
-    "fsserver/service": "dispatch peer",
+    "fsserver/service": "backlog dispatch peer",
+    "client/mount": "attributes contents delegation device dispatch files inodes kernel link"
+    " listing locking lookups loop names paths remote shown spares",
     "client/shell/language": "operands parser",
     "client/shell/engine": "pipeline",
 }

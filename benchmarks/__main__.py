@@ -10,16 +10,18 @@ from statistics import median
 
 import click
 
-from benchmarks import growth, report, snapshots, speed, travel
+from benchmarks import growth, mounts, report, snapshots, speed, travel
 
-PARTS = ("travel", "speed", "growth", "snapshots")
+PARTS = ("travel", "mount", "speed", "growth", "snapshots")
 TOOLS = {
     "travel": ("nbdfuse", "losetup", "mkfs.ext4", "fusermount3"),
-    "speed": ("sshfs", "socat", "ss", "nbdkit", "nbdcopy", "fio", "/usr/lib/openssh/sftp-server"),
+    "mount": ("sshfs", "socat", "ss", "fuse2fs", "postmark", "git", "/usr/lib/openssh/sftp-server"),
+    "speed": ("nbdkit", "nbdcopy", "fio"),
     "growth": (),
     "snapshots": (),
 }
 MEASURES = {
+    "mount": [mounts.against_other_mounts],
     "speed": speed.MEASURES,
     "growth": [growth.ten_times_the_work],
     "snapshots": snapshots.MEASURES,
@@ -43,11 +45,11 @@ def medians(measures, runs):
 @click.option("--runs", default=3, show_default=True, type=click.IntRange(1))
 @click.option("--out", default="build/bench", show_default=True, type=click.Path(path_type=Path))
 def main(parts, runs, out):
-    """Run PARTS, by default all. Travel and speed mount file systems, and need root."""
+    """Run PARTS, by default all. Travel and mount start file systems, and need root."""
     parts = parts or PARTS
     if missing := [tool for part in parts for tool in TOOLS[part] if not shutil.which(tool)]:
         raise click.ClickException(f"install {', '.join(missing)}: see docs/performance.md")
-    if os.geteuid() and any(TOOLS[part] for part in parts):
+    if os.geteuid() and {"travel", "mount"} & set(parts):
         raise click.ClickException("mounting the peers needs root")
     out.mkdir(parents=True, exist_ok=True)
     for part in parts:

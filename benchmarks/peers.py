@@ -1,6 +1,7 @@
 """Mounted file systems, each on a disk server of its own with the same geometry and scheduler."""
 
 import subprocess
+import sys
 import time
 from contextlib import ExitStack, contextmanager
 
@@ -149,3 +150,32 @@ def sshfs(folder):
                 tool("umount", point)
         finally:
             server.terminate()
+
+
+@contextmanager
+def fuse2fs(folder):
+    """ext4 in user space, in C, on a local file."""
+    image, point = folder / "ext4.img", folder / "fuse2fs"
+    if not image.exists():
+        point.mkdir()
+        tool("mkfs.ext4", "-q", "-b", 4096, image, "2G")
+    quietly = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen(["fuse2fs", image, point, "-f"], **quietly):
+        eventually(point.is_mount)
+        try:
+            yield point
+        finally:
+            tool("umount", point)
+
+
+@contextmanager
+def null_file_system(folder, *, has_files):
+    point = folder / "null"
+    point.mkdir(exist_ok=True)
+    command = [sys.executable, "-m", "benchmarks.null_fs", point, *["--has-files"] * has_files]
+    with subprocess.Popen(command):
+        eventually(point.is_mount)
+        try:
+            yield point
+        finally:
+            tool("umount", point)

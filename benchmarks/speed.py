@@ -16,11 +16,9 @@ import msgpack
 import uvloop
 
 import client
-from benchmarks.peers import sshfs
 from benchmarks.workloads import MB, noise
 from tests.diskserver.running import Disk, framed, tool
 from tests.fsserver.service.wire import Wire
-from tests.mounting import Mount
 from tests.stack import Stack, program, run
 from tests.system.backends import NbdkitStack
 
@@ -81,34 +79,6 @@ def nbdkit(folder):
         yield peer.disk.address
     finally:
         peer.__exit__()
-
-
-def mount_against_sshfs(folder):
-    names = [f"d{index % 20}/f{index}" for index in range(3000)]
-
-    def create(top):
-        for index in range(20):
-            (top / f"d{index}").mkdir()
-        for index, name in enumerate(names):
-            (top / name).write_bytes(noise(index, 1000))
-
-    def stat(top):
-        assert all((top / name).stat().st_size == 1000 for name in names)
-
-    def read(top):
-        assert all((top / name).read_bytes() == noise(i, 1000) for i, name in enumerate(names))
-
-    def delete(top):
-        for name in names:
-            (top / name).unlink()
-
-    with Stack(folder, TWO_GIB) as stack:
-        for step in (create, stat, read, delete):  # Mounted afresh, so that no client cache helps.
-            with Mount("--socket", stack.socket) as mount:
-                ours = len(names) / seconds(step, mount.path)
-            with sshfs(folder) as top:
-                theirs = len(names) / seconds(step, top)
-            yield Pair(f"mount against sshfs: {step.__name__}", "files/s", ours, theirs, least=1)
 
 
 def streams_against_nbdcopy(folder):
@@ -262,7 +232,6 @@ def starting(folder):
 
 
 MEASURES = [
-    mount_against_sshfs,
     streams_against_nbdcopy,
     export_against_nbdkit,
     against_an_echo,

@@ -7,7 +7,7 @@ Everything else in this package is private.
 import platterfs_shared.shadowing  # noqa: F401
 
 # isort: split
-from client.api import Change, Client, Entry, Handle, Snapshot
+from client.api import Change, Client, Entry, Handle, HeldLock, Snapshot
 from client.connection import connect
 from protocol.fs import OpenFlag, Stat, Usage
 from protocol.quotas import Quota
@@ -17,6 +17,7 @@ __all__ = [
     "Client",
     "Entry",
     "Handle",
+    "HeldLock",
     "OpenFlag",
     "Quota",
     "Snapshot",

@@ -14,14 +14,16 @@ from contextlib import aclosing
 from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG
 from typing import Literal, NamedTuple
 
-from client import listing, streams
+from client import holes, listing, locks, streams
 from client.snapshots import compare, restore
 from client.streams import Buffer, to_stat
 from protocol import fs
 from protocol.calls import Sender
 from protocol.framing import MAX_DATA_BYTES
 from protocol.fs import OpenFlag, Stat, Usage
+from protocol.holes import Allocate, CopyRange, OpenUnnamed, Punch
 from protocol.link import Link
+from protocol.locks import EXCLUSIVE, LAST_BYTE, SHARED, UNLOCKED, FindLock
 from protocol.quotas import GetQuota, ListQuotas, Quota, SetQuota
 from protocol.snapshots import DeleteSnapshot, ListSnapshots, Rollback, TakeSnapshot
 
@@ -57,6 +59,15 @@ class Change(NamedTuple):
     kind: str
     """`added`, `removed` or `changed`."""
     path: str
+
+
+class HeldLock(NamedTuple):
+    """A lock that somebody holds."""
+
+    shared: bool
+    offset: int
+    size: int | None
+    """None if it has no end."""
 
 
 class OpenFile:
@@ -241,6 +252,87 @@ class Client:
     async def truncate(self, file: File, size: int) -> None:
         """Cut a file to `size` bytes, or extend it with a hole."""
         await self._send(fs.Setattr(*self._locate(file), size=size))
+
+    async def open_unnamed(self, directory: Path = ".", mode: int = 0o600) -> Handle:
+        """A new file with no name, to read and write. `link` gives it one; closing discards it."""
+        request = OpenUnnamed(_named(directory), mode=mode)
+        return Handle(self._link, (await streams.acquire(self._link, request))[0])
+
+    async def extents(self, file: File) -> list[tuple[int, int]]:
+        """Where each stretch of data starts and stops. All between them is a hole."""
+        return await holes.extents(self._link, *self._locate(file))
+
+    async def punch_hole(self, file: File, offset: int, size: int) -> None:
+        """Turn `size` bytes from `offset` into zeros that take no space. The size stays."""
+        await self._send(Punch(*self._locate(file), offset, size))
+
+    async def allocate(
+        self, file: File, offset: int, size: int, *, keep_size: bool = False
+    ) -> None:
+        """Fill a range's holes with blocks of zeros, and unless `keep_size` extend the file."""
+        offset, size = operator.index(offset), operator.index(size)
+        await holes.allocate(self._link, Allocate(*self._locate(file), offset, size, keep_size))
+
+    async def copy_range(
+        self,
+        file: File,
+        new_file: File,
+        offset: int = 0,
+        new_offset: int = 0,
+        size: int | None = None,
+    ) -> int:
+        """Copy into a file that exists, inside the server, holes as holes. Returns the bytes.
+
+        A failure leaves a prefix.
+        """
+        source = *self._locate(file), operator.index(offset)
+        target = *self._locate(new_file), operator.index(new_offset)
+        size = fs.MAX_FILE_BYTES if size is None else operator.index(size)
+        return await holes.copy_range(self._link, CopyRange(*source, *target, size))
+
+    # Locks
+
+    async def lock(
+        self,
+        handle: OpenFile,
+        offset: int = 0,
+        size: int | None = None,
+        *,
+        shared: bool = False,
+        wait: bool = True,
+        flock: bool = False,
+    ) -> None:
+        """Lock `size` bytes from `offset`, as `fcntl` does, or with `flock` as that does.
+
+        It lasts until `unlock`, or until the handle closes. Without `wait`, a lock in the way gives
+        BlockingIOError.
+        """
+        kind = SHARED if shared else EXCLUSIVE
+        request = locks.lock_request(self._number_of(handle), kind, offset, size, flock)
+        await (locks.wait_for(self._link, request) if wait else self._send(request))
+
+    async def unlock(
+        self, handle: OpenFile, offset: int = 0, size: int | None = None, *, flock: bool = False
+    ) -> None:
+        """Give up what the handle has locked of these bytes."""
+        await self._send(locks.lock_request(self._number_of(handle), UNLOCKED, offset, size, flock))
+
+    async def find_lock(
+        self,
+        handle: OpenFile,
+        offset: int = 0,
+        size: int | None = None,
+        *,
+        shared: bool = False,
+        flock: bool = False,
+    ) -> HeldLock | None:
+        """A lock that would be in the way of this one, or None."""
+        kind = SHARED if shared else EXCLUSIVE
+        request = locks.lock_request(self._number_of(handle), kind, offset, size, flock)
+        if (found := await self._send(FindLock(*request[:6]))) is None:
+            return None
+        kind, first, last, *_ = found
+        return HeldLock(kind == SHARED, first, None if last == LAST_BYTE else last - first + 1)
 
     # Attributes
 

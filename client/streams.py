@@ -19,6 +19,7 @@ from protocol import fs
 from protocol.calls import Reply, Sender
 from protocol.errors import error_message, printable
 from protocol.framing import MAX_DATA_BYTES
+from protocol.holes import OpenUnnamed
 from protocol.schema import Request
 
 CHUNK_BYTES = 1 << 20
@@ -69,7 +70,7 @@ def send_and_forget(link: Sender, request: Request) -> None:
 # Handles
 
 
-async def acquire(link: Sender, request: fs.Open | fs.Pin | fs.Stage) -> Any:
+async def acquire(link: Sender, request: fs.Open | fs.Pin | fs.Stage | OpenUnnamed) -> Any:
     """Send a request for a handle. If the caller is interrupted, the handle is not leaked."""
 
     def close_unwanted(reply: Reply) -> None:

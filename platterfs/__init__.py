@@ -10,7 +10,7 @@
 import platterfs_shared.shadowing  # noqa: F401
 
 # isort: split
-from client.api import Change, Entry, Snapshot
+from client.api import Change, Entry, HeldLock, Snapshot
 from client.blocking.client import Client, Handle, connect
 from platterfs import aio
 from protocol.fs import OpenFlag, Stat, Usage
@@ -21,6 +21,7 @@ __all__ = [
     "Client",
     "Entry",
     "Handle",
+    "HeldLock",
     "OpenFlag",
     "Quota",
     "Snapshot",

@@ -18,6 +18,8 @@ OVERTAKE = 0
 """As a request's fifth element: it need not wait for those that were sent behind."""
 FIRST_OWN_HANDLE = 1 << 62
 MAX_SPARES = 31
+CHANGE_BYTES = 64 << 10
+"""What a mount counts against its room for each change or spare, beyond the data."""
 
 NOTICES = Catalog()
 

@@ -11,7 +11,7 @@ from concurrent.futures import Future
 from typing import Any, TypeVar
 
 from client.connection import HELLO_TIMEOUT_S, SERVER, no_answer, short_path, unreachable
-from protocol import fs
+from protocol import fs, locks
 from protocol.calls import Calls
 from protocol.link import UNIX_BUFFER_BYTES
 from protocol.quotas import GetQuota, ListQuotas
@@ -21,7 +21,7 @@ _RECEIVE_BYTES = 256 << 10
 _CHANGE_NOTHING = {
     fs.Hello, fs.Login, fs.Logout, fs.Whoami, fs.Chdir, fs.Getcwd, fs.Lookup, fs.List, fs.Readlink,
     fs.Pin, fs.Stage, fs.Close, fs.Read, fs.Extents, fs.Getxattr, fs.Listxattr, fs.Statfs, fs.Stats,
-    GetQuota, ListQuotas,
+    GetQuota, ListQuotas, locks.Lock, locks.FindLock, locks.CancelLock,
 }  # fmt: skip
 _MAKE_DURABLE = {fs.Sync, fs.DropCaches, fs.Format}
 

@@ -9,10 +9,8 @@ from typing import Final
 from client.mount.inodes import Inodes
 from client.mount.link import Link
 from client.mount.loop import Loop, start
-from protocol import mounts
-
-CHANGE_BYTES: Final = 128 << 10
-"""The most that one change takes beyond its data: new nodes, and copies for a snapshot."""
+from protocol import fs, mounts
+from protocol.mounts import CHANGE_BYTES
 
 _ASK_AGAIN_S: Final = 0.02
 _MAX_OWNERS: Final = 64
@@ -27,6 +25,7 @@ class Delegation:
         self.running_bytes = 0
         """What the changes that are waiting for an answer may take."""
         self._loop, self._link, self._inodes = loop, link, inodes
+        self._uid = uid
         self._ask_at_s = 0.0
         self._is_asking = False
         self._given_back = 0
@@ -48,6 +47,8 @@ class Delegation:
 
     def has_room(self, owner: int, size_bytes: int) -> bool:
         if owner not in self._owners:
+            if self._uid != fs.SUPERUSER and owner != self._uid:
+                return False
             if len(self._wanted_owners) >= _MAX_OWNERS:
                 self._wanted_owners = set()
             self._wanted_owners.add(owner)

@@ -9,9 +9,10 @@ import errno
 import logging
 import time
 from collections import deque
+from collections.abc import Awaitable, Callable
 from typing import Any, Final
 
-from client.mount.delegation import CHANGE_BYTES, Delegation
+from client.mount.delegation import Delegation
 from client.mount.inodes import NEVER, Inode, Inodes, stale
 from client.mount.link import Link
 from client.mount.loop import Loop, Reply
@@ -19,6 +20,7 @@ from client.mount.shown import CACHE_S
 from client.streams import to_stat
 from protocol import fs, mounts
 from protocol.errors import error_message
+from protocol.mounts import CHANGE_BYTES
 from protocol.schema import Request
 
 _MAX_BEHIND: Final = 1024
@@ -46,6 +48,7 @@ class Remote:
         """The id of the last request that was sent behind and has been answered."""
         self.changed_at = self.synced_at = 0
         self.has_lost_changes = False
+        self.close_spares: Callable[[], Awaitable[bool]] | None = None
         self._behind: deque[Behind] = deque()
         self._behind_bytes = 0
         self._last_ns = 0
@@ -110,6 +113,22 @@ class Remote:
 
         The kernel will want the attributes of the first `refresh` of them, so those come along.
         """
+        try:
+            return await self._change(request, changed, size_bytes, refresh, source)
+        except OSError as error:
+            is_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+            if not (is_full and self.close_spares is not None and await self.close_spares()):
+                raise
+        return await self._change(request, changed, size_bytes, refresh, source)
+
+    async def _change(
+        self,
+        request: Request,
+        changed: list[Inode],
+        size_bytes: int,
+        refresh: int,
+        source: Inode | None,
+    ) -> Any:
         inodes, delegation = self.inodes, self.delegation
         size_bytes += CHANGE_BYTES
         # It may pass what was sent behind only if it cannot take the room that was promised.

@@ -8,7 +8,6 @@ file is then to give a spare its name, which can be sent behind.
 from collections import deque
 from typing import Final
 
-from client.mount.delegation import CHANGE_BYTES
 from client.mount.inodes import Inode
 from client.mount.loop import Reply, start
 from client.mount.remote import Remote
@@ -33,6 +32,7 @@ class Spares:
         self._remote = remote
         self._pools: dict[tuple[int, fs.Owner], Pool] = {}
         self._term = 0
+        remote.close_spares = self.close_all
 
     def pool(self, directory: Inode, owner: fs.Owner) -> Pool:
         """For a file that is about to be created, under the delegation."""
@@ -48,7 +48,8 @@ class Spares:
     def refill(self, pool: Pool, directory: Inode, owner: fs.Owner) -> None:
         """A directory gets about as many spares as it has had files, so few go unused."""
         pool.created += 1
-        count = min(pool.created, _MAX_AT_ONCE)
+        affordable = self._remote.delegation.room_bytes // mounts.CHANGE_BYTES // 4
+        count = min(pool.created, affordable, _MAX_AT_ONCE)
         if count > 1 and pool.coming is None and len(pool.files) <= count // 2:
             start(self._fetch(pool, mounts.MakeSpares(directory.node, count, owner)))
 
@@ -56,17 +57,19 @@ class Spares:
         for key in [key for key in self._pools if key[0] == directory.node_id]:
             self._close(self._pools.pop(key))
 
-    async def close_all(self) -> None:
-        """So that they are not counted as space in use."""
+    async def close_all(self) -> bool:
+        """So that they take no space and no quota. Returns whether there were any."""
         pools, self._pools = self._pools, {}
+        had_any = any(pool.files or pool.coming for pool in pools.values())
         for pool in pools.values():
             self._close(pool)
             if pool.coming is not None:
                 await pool.coming
+        return had_any
 
     async def _fetch(self, pool: Pool, request: mounts.MakeSpares) -> None:
         delegation, term = self._remote.delegation, self._term
-        delegation.room_bytes -= CHANGE_BYTES
+        delegation.room_bytes -= request.number * mounts.CHANGE_BYTES
         delegation.handles -= request.number
         pool.coming = coming = Reply()
         try:

@@ -12,7 +12,7 @@ from fsserver.operations.attributes import modify, require_regular
 from fsserver.operations.session import Session
 from fsserver.storage.stalls import NoSpace
 from fsserver.storage.transaction import Transaction
-from fsserver.structures import allocator, contents, filemap, snapshot_index
+from fsserver.structures import allocator, charging, contents, filemap, snapshot_index
 from protocol import fs, holes
 
 STEP_BYTES = 1 << 20
@@ -28,9 +28,7 @@ def allocate(txn: Transaction, session: Session, request: holes.Allocate) -> int
     inode = _writable(txn, session, request.path, request.at)
     start, end = request.offset, request.offset + request.size
     _check_end(end)
-    if request.size - contents.used_bytes(inode) > allocator.available_blocks(txn) * BLOCK_BYTES:
-        txn.check_freeing_is_done()
-        raise NoSpace
+    _check_room(txn, inode, request.size - contents.used_bytes(inode))
     if request.keep_size:
         end = min(end, inode.size)
     if start >= end:
@@ -90,6 +88,17 @@ def _writable(txn: Transaction, session: Session, path: bytes, at: fs.At) -> Ino
     require_regular(inode)
     paths.require_access(session, inode, path, at, access.WRITE)
     return inode
+
+
+def _check_room(txn: Transaction, inode: Inode, size_bytes: int) -> None:
+    """So that a range that cannot fit is refused before any of it is filled."""
+    quota_bytes = charging.room_for(txn, inode.uid).size_bytes
+    if quota_bytes is not None and size_bytes > quota_bytes:
+        cause = f"user {inode.uid} has room for only {quota_bytes} more bytes"
+        raise OSError(errno.EDQUOT, f"quota exceeded: {cause}")
+    if size_bytes > allocator.available_blocks(txn) * BLOCK_BYTES:
+        txn.check_freeing_is_done()
+        raise NoSpace
 
 
 def _check_end(end: int) -> None:

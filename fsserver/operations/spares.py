@@ -35,9 +35,6 @@ def make_spares(
         raise OSError(errno.EINVAL, "only the holder of the delegation has spares")
     if session.handles_left() < request.number:
         raise OSError(errno.EMFILE, "too many files are open")
-    uid = request.owner[0] if request.owner else access.require_login(session)
-    if charging.room_for(txn, uid) != (None, None):
-        raise OSError(errno.EDQUOT, f"spares would take up the quota of user {uid}")
     first = session.next_handle()
     directory = inodes.edit(txn, _directory_for(txn, session, b"", request.at))
     made = []
@@ -89,9 +86,16 @@ def sure_room_bytes(session: Session, owners: tuple[int, ...], txn: Transaction)
     """What a mount may promise to its callers. Half is kept back, for what it cannot foresee."""
     if txn.lost_groups:
         return 0
-    rooms = [charging.room_for(txn, uid).size_bytes for uid in owners]
-    on_disk = max(allocator.available_blocks(txn) * BLOCK_BYTES - _KEPT_BACK_BYTES, 0)
-    return min([on_disk, *[room for room in rooms if room is not None]]) // 2
+    room_bytes = allocator.available_blocks(txn) * BLOCK_BYTES
+    for uid in owners:
+        if session.uid not in (fs.SUPERUSER, uid) and txn.quota_root:
+            return 0  # Another's quota is no business of this login's.
+        quota = charging.room_for(txn, uid)
+        if quota.size_bytes is not None:
+            room_bytes = min(room_bytes, quota.size_bytes)
+        if quota.files is not None:
+            room_bytes = min(room_bytes, quota.files * mounts.CHANGE_BYTES)
+    return max(room_bytes - _KEPT_BACK_BYTES, 0) // 2
 
 
 def _directory_for(txn: Transaction, session: Session, path: bytes, at: fs.At) -> Inode:

@@ -27,7 +27,7 @@ what has reached the server, since watching must not take the delegation away.""
 _READING = frozenset({
     "stat", "list", "readlink", "read", "extents", "getxattr", "listxattr", "chdir", "getcwd",
     "pin", "reopen", "sync", "statfs", "stats", "drop_caches", "list_snapshots", "peek_list",
-    "peek_file", "inspect_file", "map",
+    "peek_file", "inspect_file", "map", "get_quota", "list_quotas", "explain_begin", "explain_end",
 })  # fmt: skip
 """After these, what the last holder knows is still true."""
 
@@ -57,6 +57,9 @@ class Delegation:
             self._changes += 1
             peer.changes += 1
         return True
+
+    def is_held_by(self, peer: Peer) -> bool:
+        return self.holder is peer and time.monotonic() < self._ends_s
 
     def may_have(self, peer: Peer) -> bool:
         if self._waiting or self._withheld:

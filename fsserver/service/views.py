@@ -3,6 +3,7 @@
 import errno
 import sys
 import time
+from collections import deque
 from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
@@ -26,7 +27,7 @@ from protocol.errors import printable
 from protocol.schema import Request
 from protocol.views.activity import ActivityView, ClientView
 from protocol.views.diskmap import MapView
-from protocol.views.explanation import ExplanationView
+from protocol.views.explanation import ExplanationView, RecallView
 from protocol.views.file import FileView
 from protocol.views.maintenance import Progress
 from protocol.views.sector import SectorView
@@ -91,6 +92,9 @@ async def activity(service: Service, peer: Peer, request: views.Activity) -> Act
             "open_files": len(other.handles),
             "directory": printable(other.cwd_path),
             "is_you": other is peer,
+            "is_mount": other in service.delegation.mounts,
+            "has_delegation": service.delegation.is_held_by(other),
+            "locks": service.locks.counts[other],
         }
         for other in service.peers
     ]
@@ -113,6 +117,8 @@ async def activity(service: Service, peer: Peer, request: views.Activity) -> Act
         "snapshot_reserve_blocks": room_for_copies(snapshots.root) if snapshots.newest else 0,
         "snapshots": len(snapshots.ids),
         "read_only": store.committer.failure,
+        "recalls": service.delegation.recalls,
+        "revocations": service.delegation.revocations,
         "clients": sorted(clients, key=lambda c: (not c["is_you"], c["uid"] or 0, c["directory"])),
     }
 
@@ -121,6 +127,10 @@ async def explain_begin(service: Service, peer: Peer, request: views.ExplainBegi
     access.require_superuser(peer, "explain a command")
     if peer.recording:
         raise OSError(errno.EBUSY, "one command is being explained already")
+    if peer.recalls and peer.recalls[-1][0] == "explain_begin":  # It stands in for the command's.
+        peer.recalls = deque([peer.recalls[-1]], peer.recalls.maxlen)
+    else:
+        peer.recalls.clear()
     store = service.volume.store
     await _commit(store)
     head = (await store.disk.device.stats())["head"]
@@ -136,8 +146,10 @@ async def explain_end(service: Service, peer: Peer, request: views.ExplainEnd) -
             raise OSError(errno.EINVAL, "no command is being explained")
         await _commit(service.volume.store)
         await recording.learn_times()
-        return recording.result(other_clients=len(service.peers) - 1)
+        recalls = [RecallView(uid=uid, waited_us=round(s * 1e6)) for _, uid, s in peer.recalls]
+        return recording.result(len(service.peers) - 1, recalls)
     finally:
+        peer.recalls.clear()
         if recording:
             recording.stop()
 

@@ -26,6 +26,7 @@ from protocol.views.explanation import (
     Control,
     DiskRequest,
     ExplanationView,
+    RecallView,
     Times,
     Transfer,
 )
@@ -128,7 +129,7 @@ class Recording(Layered):
                 request["rotation_time_us"] = spent["rotation_time_us"]
                 request["transfer_time_us"] = spent["transfer_time_us"]
 
-    def result(self, other_clients: int) -> ExplanationView:
+    def result(self, other_clients: int, recalls: Sequence[RecallView] = ()) -> ExplanationView:
         for request in self._requests:
             if request["operation"] == "read" or request["operation"] == "write":
                 request["kinds"] = self._kinds_in(request["block"], request["sectors"])
@@ -147,6 +148,7 @@ class Recording(Layered):
             "head_before": self._first_head,
             "head_after": self._head,
             "complete": self._complete,
+            "recalls": recalls,
             "other_clients": other_clients,
         }
 

@@ -12,6 +12,10 @@ class ClientView(TypedDict):
     open_files: int
     directory: str
     is_you: bool
+    is_mount: bool
+    has_delegation: bool
+    locks: int
+    """Those that it holds or waits for."""
 
 
 class ActivityView(TypedDict):
@@ -39,4 +43,8 @@ class ActivityView(TypedDict):
     """Free blocks that are kept for the copies that removing files would make."""
     read_only: str | None
     """Why the volume is read-only, if it is."""
+    recalls: int
+    """How often a mount has been asked to give the delegation back."""
+    revocations: int
+    """How often it did not, and its lease was waited out."""
     clients: Sequence[ClientView]

@@ -58,6 +58,14 @@ class CommitView(Place):
     """How many blocks it holds new contents for."""
 
 
+class RecallView(TypedDict):
+    """A wait for a mount to give the delegation back."""
+
+    uid: int | None
+    """The mount's account."""
+    waited_us: int
+
+
 class ExplanationView(Times):
     transactions: int
     cache_hits: int
@@ -73,5 +81,6 @@ class ExplanationView(Times):
     head_after: int
     complete: bool
     """False if a list was cut short at MAX_EXPLAINED. The totals count everything."""
+    recalls: Sequence[RecallView]
     other_clients: int
     """How many others are connected. Any work for them is included."""

@@ -60,8 +60,11 @@ def show_activity(
         lines.append(line("", f"{reserve} of the free space is reserved, so that removing works"))
     if now["read_only"]:
         lines += styler.lines(f"READ-ONLY: {now['read_only']}", "bad")
+    if any(client.get("is_mount") for client in now["clients"]):
+        late = f"{now['revocations']:,} of them unanswered"
+        lines.append(line("delegation", f" {count(now['recalls'], 'recall')}, {late}"))
     lines += ["", styler(count(len(now["clients"]), "client"), "strong")]
-    titles = ("user", ">system user", ">open files", "directory")
+    titles = ("user", ">system user", ">open files", ">locks", "directory")
     return "\n".join(lines + styler.table(titles, [_client(client) for client in now["clients"]]))
 
 
@@ -107,4 +110,7 @@ def _gauge(share: float, style: str, text: str, styler: Styler) -> str:
 def _client(client: ClientView) -> list[Cell]:
     user = "logged out" if client["uid"] is None else str(client["uid"])
     you = " (you)" if client["is_you"] else ""
-    return [user + you, client["system_uid"], client["open_files"], client["directory"]]
+    if client.get("is_mount"):  # An older server does not say.
+        you = " (mount, delegated)" if client["has_delegation"] else " (mount)"
+    figures: list[Cell] = [client["system_uid"], client["open_files"], client.get("locks", 0)]
+    return [user + you, *figures, client["directory"]]

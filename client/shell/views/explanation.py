@@ -25,6 +25,11 @@ def show_explanation(view: ExplanationView, styler: Styler) -> str:
     ]
     if not view["complete"]:
         lines.append("The lists are cut short. The totals count everything.")
+    for recall in view.get("recalls", ()):
+        waited = f"It waited {recall['waited_us'] / 1000:.1f} ms"
+        lines += styler.lines(
+            f"{waited} for user {recall['uid']}'s mount to give the delegation back."
+        )
     if others := view["other_clients"]:
         lines += styler.lines(f"Any work for the {count(others, 'other client')} is included.")
     return "\n".join(lines)
