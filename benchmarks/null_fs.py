@@ -1,6 +1,6 @@
 """A file system that keeps nothing: the least that a call can cost on FUSE with Python behind it.
 
-It polls, as the mount does, and has no permissions, locks or attributes for the kernel to ask about.
+It polls, as the mount does, and has no permissions or locks for the kernel to ask about.
 A name that starts with d is a directory. Any other is a file with `--has-files`, or else free.
 """
 

@@ -7,6 +7,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
+from tests.fsserver.service.wire import Wire
 from tests.stack import Server
 
 
@@ -52,6 +53,12 @@ class Mount(Server):
             text = self.log.read_text()
             self._folder.cleanup()
         assert "Traceback" not in text and "internal error" not in text, text
+
+
+def clients(stack):
+    """As `top` sees them. Asking recalls nobody."""
+    with Wire(stack.socket) as wire:
+        return wire.call("activity")[1]["clients"]
 
 
 def failure(call, *arguments):

@@ -56,7 +56,7 @@ class Files:
     async def open_again(self, file: OpenFile) -> None:
         """Get a handle for a file whose own ended with an earlier login."""
         if file.is_broken:
-            raise OSError(errno.EIO, "an open file lost its unsynced writes or its locks")
+            raise _broken()
         remote, inode = self._remote, file.inode
         if inode.login != remote.inodes.login:
             await remote.find_again(inode)
@@ -194,8 +194,15 @@ def access_for(flags: int) -> int:
     return READ if mode == os.O_RDONLY else WRITE if mode == os.O_WRONLY else READ | WRITE
 
 
+def _broken() -> OSError:
+    return OSError(errno.EIO, "an open file lost its unsynced writes or its locks with the server")
+
+
 def _report_failure(file: OpenFile) -> None:
     inode = file.inode
+    if file.is_broken:
+        inode.failures_reported = inode.failures
+        raise _broken()
     if file.failures_seen < inode.failures:
         file.failures_seen = inode.failures_reported = inode.failures
         raise OSError(inode.failure, "an earlier change to the file was lost")

@@ -53,6 +53,8 @@ class Inode:
         """With `parent`, where it was last seen."""
         self.path_at = NEVER
         """When the whole path to it was seen to lead here."""
+        self.has_moved = False
+        """Whether that path has been seen to lead elsewhere."""
         self.new_name: tuple[Inode, bytes, int] | None = None
         """The last name that the mount itself added for it: the directory, the name, and when."""
 
@@ -140,7 +142,7 @@ class Inodes:
         if former is not None and former is not inode:
             former.path_at = NEVER
         directory.children[name] = inode
-        inode.parent, inode.name = directory, name
+        inode.parent, inode.name, inode.has_moved = directory, name, False
         inode.path_at = NEVER if inode.in_snapshot else min(seen_at, directory.path_at)
 
     def place_anew(self, directory: Inode, name: bytes, inode: Inode) -> None:

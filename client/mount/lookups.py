@@ -7,6 +7,7 @@ from typing import Any, Final
 from client.mount import kernel
 from client.mount.inodes import NEVER, Inode
 from client.mount.kernel import Call
+from client.mount.loop import Reply
 from client.mount.paths import Paths
 from client.mount.remote import Remote
 from client.mount.shown import CACHE_NS, Shown
@@ -140,11 +141,30 @@ class Lookups:
     async def _ask(self, pid: int, directory: Inode, name: bytes) -> fs.Stat | None:
         asked_at, check = self._inodes.clock, self._paths.begin_check(directory)
         reply = self._remote.ask(fs.Lookup(name, directory.node, False), directory)
-        if check is not None:
-            await self._paths.end_check(pid, directory, check, asked_at)
-        try:
-            return to_stat(await reply)
-        except OSError as error:
-            if error.errno != errno.ENOENT:
-                raise
-        return None
+        if check is None or await self._paths.end_check(directory, check, asked_at):
+            return await _unless_absent(reply)
+        # The kernel does not try again if the lookup for a mkdir, link or the like is refused.
+        # So a name that is free in both directories is left for that call itself to refuse.
+        path, at = self._paths.way_to(directory)
+        there = self._remote.link.call(fs.Lookup(path + b"/" + name, at, False))
+        if pid not in self._paths.retries and not (await _exists(there) or await _exists(reply)):
+            return None
+        self._paths.refuse_if_moved(pid, directory)
+        return await _unless_absent(reply)
+
+
+async def _unless_absent(reply: Reply) -> fs.Stat | None:
+    try:
+        return to_stat(await reply)
+    except OSError as error:
+        if error.errno != errno.ENOENT:
+            raise
+    return None
+
+
+async def _exists(reply: Reply) -> bool:
+    try:
+        await reply
+    except OSError as error:
+        return error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ESTALE)
+    return True

@@ -42,7 +42,7 @@ class Names:
 
     async def create(self, call: Call, directory: Inode) -> bytes:
         flags, mode, owner = call.fields[0], call.fields[1] & 0o7777, self._owner(call)
-        self._paths.end(call.pid)
+        self._check_looked_up(call.pid, directory)
         if self._may_create_behind(directory, call.name, mode, owner):
             pool = self._spares.pool(directory, owner)
             if not pool.files and pool.coming is not None:
@@ -90,6 +90,7 @@ class Names:
 
     async def link(self, call: Call, directory: Inode) -> bytes:
         inode = await self._remote.get(call.fields[0])
+        self._paths.refuse_if_moved(call.pid, directory)
         await self._check(call.pid, inode)
         request = fs.Link(b"", inode.node, call.name, directory.node)
         found = to_stat(await self._remote.change(request, [directory, inode], refresh=2))
@@ -128,6 +129,7 @@ class Names:
             raise OSError(errno.EINVAL, "there are no whiteouts")
         new, inodes = await self._remote.get(call.fields[0]), self._inodes
         name, new_name, exchange = call.name, call.second_name, flags == _EXCHANGE
+        self._paths.refuse_if_moved(call.pid, new)
         moved = await self._existing(call.pid, old, name)
         other = new.children.get(new_name)
         request = fs.Rename(name, old.node, new_name, new.node, not flags & _NO_REPLACE, exchange)
@@ -196,7 +198,7 @@ class Names:
     async def _make(
         self, call: Call, directory: Inode, mode: int, target: bytes, device: int
     ) -> bytes:
-        self._paths.end(call.pid)
+        self._check_looked_up(call.pid, directory)
         since = self._inodes.since
         request = fs.Create(call.name, directory.node, mode, self._owner(call), target, device)
         found = to_stat(await self._remote.change(request, [directory], refresh=1))
@@ -215,6 +217,10 @@ class Names:
         inode.path_at = min(inode.path_at, known_at)
         self._remote.changed_at = inodes.clock
         return inode
+
+    def _check_looked_up(self, pid: int, directory: Inode) -> None:
+        self._paths.refuse_if_moved(pid, directory)
+        self._paths.end(pid)
 
     async def _check(self, pid: int, inode: Inode) -> None:
         await self._paths.check(pid, inode)

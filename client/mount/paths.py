@@ -13,7 +13,7 @@ import errno
 import stat
 from typing import Final
 
-from client.mount.inodes import Inode
+from client.mount.inodes import NEVER, Inode
 from client.mount.loop import Reply, start
 from client.mount.remote import Remote
 from client.streams import to_stat
@@ -60,26 +60,33 @@ class Paths:
         path, top = inode.path()
         return (b"/" + path, None) if top is self._remote.inodes.root else (path, top.node)
 
-    async def end_check(self, pid: int, inode: Inode, check: Reply, asked_at: int) -> None:
+    async def end_check(self, inode: Inode, check: Reply, asked_at: int) -> bool:
+        """Whether the path still leads to it."""
         found = None
         try:
             found = to_stat(await check)
         except OSError as error:
             if error.errno in (errno.ENOTCONN, errno.EIO):
                 raise
-        if found is not None and found.node == inode.node:
-            inode.path_at = asked_at
+        inode.has_moved = found is None or found.node != inode.node
+        if found is not None and not inode.has_moved:
+            inode.path_at = NEVER if inode.in_snapshot else asked_at
             self._remote.inodes.learn(inode, found, asked_at)
-        else:
-            self.refuse_once(pid, inode)
-            if inode.kind != stat.S_IFREG:  # A file may only have been replaced a second time.
-                inode.parent = None
+        return not inode.has_moved
 
     async def check(self, pid: int, inode: Inode) -> None:
         asked_at = self._remote.inodes.clock
         check = self.begin_check(inode)
-        if check is not None:
-            await self.end_check(pid, inode, check, asked_at)
+        if check is not None and not await self.end_check(inode, check, asked_at):
+            self.refuse_if_moved(pid, inode)
+
+    def refuse_if_moved(self, pid: int, inode: Inode) -> None:
+        """By what the last check found."""
+        if inode.has_moved:
+            self.refuse_once(pid, inode)
+            inode.has_moved = False
+            if inode.kind != stat.S_IFREG:  # A file may only have been replaced a second time.
+                inode.parent = None
 
     async def check_as_judged(self, pid: int, inode: Inode) -> None:
         """For an open, which the kernel has allowed by the mode and owner that it was last told."""

@@ -32,13 +32,15 @@ class Shown:
     def entry(self, inode: Inode, known: fs.Stat, valid_ns: int = CACHE_NS) -> bytes:
         """This gives the kernel one more reference to the inode.
 
-        A snapshot can be deleted, and its name used again, so the kernel keeps nothing of one.
+        A snapshot can be deleted, and its name used again, so the kernel keeps nothing of one. Nor
+        does it keep the names of a file that has several, since `paths` can check only one.
         """
         inode.lookups += 1
         if inode.in_snapshot:
             valid_ns = 0
+        name_ns = valid_ns if known.links == 1 or inode.kind == stat.S_IFDIR else 0
         fields = self._fields(inode, known)
-        return kernel.ENTRY_OUT.pack(inode.node_id, 0, 0, 0, valid_ns, valid_ns, *fields)
+        return kernel.ENTRY_OUT.pack(inode.node_id, 0, 0, 0, name_ns, valid_ns, *fields)
 
     def attributes(self, inode: Inode, known: fs.Stat, valid_ns: int = CACHE_NS) -> bytes:
         fields = self._fields(inode, known)

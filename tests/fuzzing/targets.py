@@ -5,8 +5,10 @@ A refusal is an OSError. Any other exception, and any broken assertion, is a fin
 
 import asyncio
 import functools
+import sys
 from contextlib import suppress
 
+from client.mount import kernel
 from client.script import ScriptDecoder
 from client.shell.language import parser
 from diskserver.dialects import text
@@ -84,6 +86,23 @@ def shell_commands(data):
                 assert error.strerror.isprintable()
 
 
+def kernel_messages(data):
+    """What /dev/fuse gives. The length is put right too, or few would get past the header."""
+    for message in (data, len(data).to_bytes(4, sys.byteorder) + data[4:]):
+        with suppress(OSError):
+            call = kernel.Call(message)
+            if not call.is_whole:
+                continue
+            assert b"\0" not in call.name + call.second_name
+            assert message.endswith(call.data) and call.name + b"\0" * bool(call.name) in message
+            if call.opcode == kernel.WRITE:
+                assert len(call.data) == call.fields[2]
+            elif call.opcode == kernel.BATCH_FORGET:
+                assert len(call.forgotten()) == call.fields[0]
+            elif call.opcode == kernel.INIT:
+                assert len(kernel.agree(call)[1]) == 64
+
+
 @functools.cache
 def _specimen():
     """A volume that still has a commit in its log."""
@@ -126,6 +145,7 @@ TARGETS = [
     disk_frames,
     disk_msgpack,
     shell_commands,
+    kernel_messages,
     fs_protocol,
     on_disk_decoders,
     on_disk_server,

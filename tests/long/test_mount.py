@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.client.mount import programs
+from tests.client.mount import programs, three_clients
 from tests.client.mount.machine import compare
 from tests.mounting import Mount
 from tests.stack import Stack
@@ -40,6 +40,11 @@ def test_pjdfstest_passes_whole(here):
 
 def test_the_mount_and_a_host_directory_agree_over_a_long_run(here):
     compare(here, examples=500, steps=150)
+
+
+def test_two_mounts_and_a_python_client_agree_with_one_model_over_a_long_run(tmp_path):
+    met = three_clients.run(tmp_path, examples=100, steps=120)
+    assert met == {"killed", "stopped", "a full disk"}
 
 
 class TestPrograms(programs.Suite):

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+import platterfs
 from tests.mounting import Mount
 from tests.stack import Stack
 
@@ -16,11 +17,14 @@ def volume(tmp_path_factory):
         running.fsck()
 
 
-@pytest.fixture(scope="package")
-def mounted(volume):
+def _mount(volume):
     with Mount("--socket", volume.socket, *(() if os.geteuid() else ["--allow-other"])) as mount:
         yield mount
         assert mount.stop() == 0
+
+
+mounted = pytest.fixture(_mount, scope="package", name="mounted")
+mounted_again = pytest.fixture(_mount, scope="package", name="mounted_again")
 
 
 @pytest.fixture
@@ -29,3 +33,17 @@ def here(mounted):
     path = Path(tempfile.mkdtemp(dir=mounted.path))
     path.chmod(0o755)
     return path
+
+
+@pytest.fixture
+def there(here, mounted_again):
+    """The same directory on a second mount."""
+    return mounted_again.path / here.name
+
+
+@pytest.fixture
+def python(volume, here):
+    """A blocking client in the same directory."""
+    with platterfs.connect(volume.socket) as fs:
+        fs.chdir(here.name)
+        yield fs

@@ -10,7 +10,7 @@ import time
 
 import pytest
 
-from tests.mounting import Mount, acting_as
+from tests.mounting import Mount, acting_as, failure
 from tests.stack import Stack, run
 
 needs_fuse = pytest.mark.needs("fuse", "fusermount3")
@@ -198,3 +198,23 @@ def test_a_mount_goes_on_after_another_client_formats(stack):
         assert os.listdir(mount.path) == ["new"]
         assert stack.answers("f\necho again > newer") == ["Yes", "Yes"]
         assert (mount.path / "newer").read_text() == "again\n"
+
+
+@needs_fuse
+def test_a_read_only_mount_refuses_changes_and_the_table_names_us(volume, here):
+    (here / "f").write_text("kept")
+    with Mount("--socket", volume.socket, "--read-only", "--source", "a,b") as mount:
+        shown = subprocess.check_output(["findmnt", "-no", "SOURCE,FSTYPE", mount.path], text=True)
+        assert shown.split() == ["a,b", "fuse.platterfs"] and "ro" in mount.flags()
+        assert (mount.path / here.name / "f").read_text() == "kept"
+        assert failure((mount.path / here.name / "f").unlink) == errno.EROFS
+        assert mount.unmount() == 0
+
+
+@needs_fuse
+def test_an_unmount_just_after_many_closes_succeeds(volume, here):
+    (here / "f").touch()
+    with Mount("--socket", volume.socket) as mount:
+        script = 'for n in $(seq 10 1009); do eval "exec $n<$0"; done'
+        subprocess.run(["bash", "-c", script, mount.path / here.name / "f"], check=True)
+        assert mount.unmount() == 0
