@@ -131,9 +131,13 @@ def _is_empty_bitmap(txn: Transaction, number: int, block: Block) -> bool:
 
 
 def _note_safe(txn: Transaction, number: int) -> None:
-    """The reserve need no longer hold a block for a copy of this one."""
-    root = snapshot_index.edit_root(txn)
-    if root.exposed and not isinstance(txn.before(number), SlicedBlock):
+    """The reserve need no longer hold a block for a copy of this one.
+
+    It never held one for a sliced block, nor for the table of a zone that had no files.
+    """
+    root, old = snapshot_index.edit_root(txn), txn.before(number)
+    is_unused_table = isinstance(old, GroupTable) and not any(old.counts())
+    if root.exposed and not is_unused_table and not isinstance(old, SlicedBlock):
         root.exposed -= 1
 
 

@@ -8,6 +8,7 @@ import stat
 import pytest
 
 from fsserver.service.schedule import Schedule
+from fsserver.structures import inodes
 from protocol import fs
 from protocol.snapshots import (
     MAX_SNAPSHOTS,
@@ -85,6 +86,19 @@ async def test_on_a_full_disk_every_file_can_be_removed_in_the_worst_order(cache
         await rig(fs.Unlink(b"/" + name))
     assert await rig.figure("used_blocks") == empty
     await rig.finish()
+
+
+async def test_using_a_new_zone_takes_nothing_from_the_reserve():
+    rig = await Rig.start(SMALL)
+    await rig.mkdir(b"/d")
+    await rig.put(b"/d/old", b"")
+    await rig(TakeSnapshot(b"s"))
+    await rig(fs.Grow(8 << 20))
+    await rig.put(b"/large", bytes(2 << 20))
+    before = rig.store.snapshots.root.exposed
+    table = rig.store.superblock.table_block(1)
+    await rig.run(lambda txn: inodes.create(txn, table, stat.S_IFREG, 1, 1))
+    assert rig.store.snapshots.root.exposed == before > 0
 
 
 async def test_a_writer_waits_for_the_space_of_a_deleted_snapshot():
