@@ -41,7 +41,8 @@ def _save(uid: int, txn: Transaction) -> None:
 
 
 def _set(uid: int, hashed: bytes | None, txn: Transaction) -> None:
-    txn.may_use_reserve = True
+    """The disk had room for these passwords before the rollback, if only in its reserves."""
+    txn.may_use_reserve = txn.may_use_every_block = True
     if accounts.password_hash(txn, uid) != hashed:
         accounts.set_password_hash(txn, uid, hashed)
 

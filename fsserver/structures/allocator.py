@@ -21,6 +21,8 @@ _COPIES_PER_NODE = 36
 
 
 def available_blocks(txn: Transaction) -> int:
+    if txn.may_use_every_block:
+        return groups.free_blocks(txn)
     reserve = snapshot_reserve(txn) + (0 if txn.may_use_reserve else _reserve(txn))
     return max(groups.free_blocks(txn) - reserve, 0)
 
@@ -46,7 +48,8 @@ def using_the_reserve(txn: Transaction) -> Iterator[None]:
 
 
 def check_half_the_reserve_is_left(txn: Transaction, for_snapshots: int) -> None:
-    if groups.free_blocks(txn) - for_snapshots < _reserve(txn) // 2:
+    is_short = groups.free_blocks(txn) - for_snapshots < _reserve(txn) // 2
+    if is_short and not txn.may_use_every_block:
         raise _full(txn)
 
 
