@@ -69,17 +69,27 @@ def run_case(case):
     return harness.JUDGED.copy()
 
 
+def try_case(case):
+    try:
+        return run_case(case)
+    except AssertionError as error:
+        print(error, flush=True)
+        return Counter(failed=1)
+
+
 def cut_power(wanted):
     judged, pending = Counter(), cases()
     with multiprocessing.Pool() as pool:
         while judged["states"] < wanted:
             batch = list(itertools.islice(pending, 600))
-            judged += sum(pool.imap_unordered(run_case, batch), Counter(workloads=len(batch)))
+            judged += sum(pool.imap_unordered(try_case, batch), Counter(workloads=len(batch)))
             print(
-                f"{judged['states']} crash states of {judged['workloads']} workloads,"
-                f" {judged['with snapshots']} with snapshots, all sound",
+                f"{judged['states']} sound crash states, {judged['with snapshots']} with snapshots;"
+                f" {judged['failed']} of {judged['workloads']} workloads failed",
                 flush=True,
             )
+    if judged["failed"]:
+        sys.exit(1)
     if wanted >= STATES and judged["with snapshots"] * 3 < judged["states"]:
         sys.exit("fewer than a third of the states had snapshots")
 
