@@ -266,6 +266,8 @@ class PlatterFileSystem(Searches, Copies):
         self._client.mkdir(path)
 
     def makedirs(self, path: str, exist_ok: bool = False) -> None:
+        if exist_ok and self.isdir(path):  # To try would hide /.snapshots behind a real one.
+            return
         try:
             self.mkdir(path)
         except FileExistsError:

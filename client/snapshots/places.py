@@ -2,6 +2,7 @@
 
 import errno
 from collections.abc import AsyncGenerator
+from itertools import accumulate
 from stat import S_ISDIR, S_ISLNK
 from typing import Any, NamedTuple
 
@@ -47,7 +48,7 @@ async def trace(link: Sender, snapshot: bytes, path: bytes) -> list[Pair]:
     way = [Pair(b"/", await _root_of(link, snapshot), to_stat(await link.send(fs.Lookup(b"/"))))]
     pending, hops = _names_last_first(path), 0
     if pending[-1:] == [DIRECTORY]:
-        del pending[-2:]
+        pending = _within(snapshot, pending)
     while pending:
         name = pending.pop()
         if name == b"..":
@@ -56,7 +57,8 @@ async def trace(link: Sender, snapshot: bytes, path: bytes) -> list[Pair]:
         pair = await pair_in(link, way[-1], name)
         found = pair.now or pair.then
         if found is None:
-            raise OSError(errno.ENOENT, f"{printable(pair.path)}: no such file, then or now")
+            hint = "; give one path, not a pattern" if b"*" in name or b"?" in name else ""
+            raise OSError(errno.ENOENT, f"{printable(pair.path)}: no such file, then or now{hint}")
         if pending and S_ISLNK(found.mode):
             hops += 1
             if hops > fs.MAX_SYMLINK_HOPS:
@@ -67,6 +69,16 @@ async def trace(link: Sender, snapshot: bytes, path: bytes) -> list[Pair]:
         else:
             way.append(pair)
     return way
+
+
+def _within(snapshot: bytes, names: list[bytes]) -> list[bytes]:
+    """The names, last first, that follow /.snapshots/NAME. Any other place there is a slip, which
+    must not be taken for the live root."""
+    depths = accumulate(-1 if name == b".." else 1 for name in reversed(names[:-2]))
+    if names[-2:-1] != [snapshot] or min(depths, default=0) < 0:
+        cause = f"that is not in /.snapshots/{printable(snapshot)}: give the live path"
+        raise OSError(errno.EINVAL, cause)
+    return names[:-2]
 
 
 async def pair_in(link: Sender, parent: Pair, name: bytes) -> Pair:

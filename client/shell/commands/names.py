@@ -28,7 +28,7 @@ from client.shell.trees.walk import (
 )
 from client.shell.trees.window import MAX_REQUESTS, Window
 from client.streams import to_stat
-from protocol import fs
+from protocol import fs, snapshots
 from protocol.errors import printable
 
 _DIRECTORY_MODE = S_IFDIR | 0o755
@@ -65,6 +65,8 @@ async def _make_with_parents(shell: Shell, names: list[bytes]) -> None:
 
 
 async def _make_if_missing(shell: Shell, path: bytes, is_parent: bool) -> None:
+    if path.endswith(snapshots.DIRECTORY) and await is_directory(shell.link, path):
+        return  # The server would make a real one, which hides the snapshots.
     try:
         await shell.link.send(fs.Create(path, mode=_DIRECTORY_MODE))
     except OSError as error:

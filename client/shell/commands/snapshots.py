@@ -10,11 +10,23 @@ from client.shell.engine.session import Shell
 from client.shell.engine.steps import YES_AT_ONCE, Ahead, Rows, Shown, Step
 from client.shell.language.declaration import command
 from client.shell.language.parser import Options
+from client.shell.language.refusals import refuse
+from client.shell.language.words import Word
 from client.snapshots import compare
 from client.snapshots import restore as restoring
 from platterfs_shared.display.styles import columns, size
 from protocol import fs
 from protocol.snapshots import DeleteSnapshot, Rollback, TakeSnapshot
+
+_HABITS = {
+    **dict.fromkeys((b"list", b"ls", b"show", b"status"), "use snapshots to list them"),
+    **dict.fromkeys((b"create", b"take"), "use snapshot NAME"),
+    **dict.fromkeys((b"delete", b"destroy", b"remove", b"rm"), "use snapshot -d NAME"),
+    b"restore": "use restore NAME PATH",
+    b"rollback": "use rollback NAME",
+    b"help": "use help snapshot",
+}
+"""The subcommands of other tools, which are seldom meant as names."""
 
 
 @command("snapshot [-d] SNAPSHOT", usage="snapshot [-d] NAME")
@@ -23,6 +35,8 @@ def snapshot(shell: Shell, options: Options, name: bytes) -> Step:
 
     The frozen files are under /.snapshots/NAME. A snapshot takes space only as the files change.
     """
+    if "-d" not in options and name in _HABITS and not (isinstance(name, Word) and name.quoted):
+        refuse(f"{_HABITS[name]}; to call a snapshot {decode(name)}, put that in quotes")
     return Ahead(DeleteSnapshot(bytes(name)) if "-d" in options else TakeSnapshot(bytes(name)))
 
 
