@@ -41,7 +41,7 @@ def _save(uid: int, txn: Transaction) -> None:
 
 
 def _set(uid: int, hashed: bytes | None, txn: Transaction) -> None:
-    """The disk had room for these passwords before the rollback, if only in its reserves."""
+    """The rollback cannot turn back. These fitted before it, if only beside smaller reserves."""
     txn.may_use_reserve = txn.may_use_every_block = True
     if accounts.password_hash(txn, uid) != hashed:
         accounts.set_password_hash(txn, uid, hashed)

@@ -56,12 +56,13 @@ def limits_in(request: SetQuota) -> Limits:
 def set_limits(txn: Transaction, limits: Limits) -> None:
     """The first limit switches quotas on, and the last switches them off: see `jobs.quota_count`.
 
-    A full disk is when a limit is wanted most, so this may take from the reserve.
+    A full disk is when a limit is wanted most, so this may take from the reserve. The first
+    takes only the tree's root, and may have it even if a snapshot has claimed that reserve.
     """
     if damage := txn.quotas.damage:
         raise damage
     txn.is_bookkeeping = True
-    was_off = not txn.quota_root
+    txn.may_use_every_block = was_off = not txn.quota_root
     with allocator.using_the_reserve(txn):
         for key, value in limits.items():
             quota_tree.put(txn, key, value)

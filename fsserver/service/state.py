@@ -49,6 +49,7 @@ class Service:
         self._no_volume = NOT_OURS
         self._tasks: set[asyncio.Task[None]] = set()
         self._after_pause: list[Callable[[], None]] = []
+        self._resetting = asyncio.Lock()
 
     @classmethod
     async def attach(cls, device: Device, settings: Settings) -> Self:
@@ -90,13 +91,15 @@ class Service:
         If the caller replaces the volume, this ends only once the mounts show nothing of the old.
         """
         async with self.delegation.withheld():
-            before = self._volume
+            async with self._resetting:  # A pause would keep the mounts from answering.
+                before = self._volume
             try:
                 async with self._alone():
                     yield
             finally:
                 if self._volume is not before and not self.paused:
-                    await self._reset_mounts()
+                    async with self._resetting:
+                        await self._reset_mounts()
 
     @asynccontextmanager
     async def _alone(self) -> AsyncIterator[None]:

@@ -50,7 +50,7 @@ class Transaction:
         """A staged file that it closes, and that nobody need pay for any more."""
         self.may_use_reserve = False
         self.may_use_every_block = False
-        """It finishes a rollback, which cannot turn back. No reserve is kept from it."""
+        """It is small and must not fail, so not even the snapshots' reserve is kept from it."""
         self.ignores_byte_limit = self.ignores_file_limit = False
         self.is_freeing = False
         """It is a step of freeing space, and so must never wait for such a step."""

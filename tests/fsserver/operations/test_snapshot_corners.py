@@ -1,5 +1,6 @@
-"""A rollback cannot turn back, so it must not run out of space half-way."""
+"""Snapshots with a second trouble at once: a full disk, or another rollback."""
 
+import asyncio
 from contextlib import suppress
 from functools import partial
 
@@ -8,6 +9,7 @@ import pytest
 from fsserver.operations import accounts
 from fsserver.storage.stalls import NoSpace
 from protocol import fs
+from protocol.quotas import GetQuota, SetQuota
 from protocol.snapshots import Rollback, TakeSnapshot
 from tests.fsserver.operations.test_snapshots import fill
 from tests.fsserver.rig import SMALL, Rig
@@ -35,4 +37,36 @@ async def test_the_passwords_that_filled_the_disk_still_fit_after_a_rollback(use
         assert await rig.run(partial(accounts.password_hash, uid=uid)) == hashed
     for name in await rig.names(b"/"):
         await rig(fs.Unlink(b"/" + name))
+    await rig.finish()
+
+
+async def test_quotas_can_be_switched_on_when_a_snapshot_has_claimed_the_reserve():
+    rig = await Rig.start(SMALL)
+    await rig.put(b"/spare", bytes(15 * 4096))
+    await fill(rig)
+    await rig(fs.Unlink(b"/spare"))
+    await rig(TakeSnapshot(b"s"))
+    await rig(SetQuota(7, 1000, None))
+    assert (await rig(GetQuota(7))).max_bytes == 1000
+    for name in await rig.names(b"/"):
+        await rig(fs.Unlink(b"/" + name))
+    await rig.finish()
+
+
+async def test_a_second_rollback_lets_the_mounts_answer_the_first():
+    rig = await Rig.start(SMALL)
+    await rig(TakeSnapshot(b"s"))
+    mount, told = await rig.user(1), asyncio.Queue()
+    mount.peer.notify = told.put_nowait
+    rig.service.delegation.mounts.add(mount.peer)
+    rig.service.spawn(rig(Rollback(b"s")))
+    await told.get()
+    second = asyncio.create_task(rig(Rollback(b"s")))
+    for _ in range(20):
+        await asyncio.sleep(0)
+    assert not rig.service.paused
+    mount.peer.resets.popleft().set()
+    await told.get()
+    mount.peer.resets.popleft().set()
+    await second
     await rig.finish()
