@@ -18,10 +18,17 @@ OVERTAKE = 0
 """As a request's fifth element: it need not wait for those that were sent behind."""
 FIRST_OWN_HANDLE = 1 << 62
 MAX_SPARES = 31
+MAX_SLICED_BYTES = 31 * 128
 CHANGE_BYTES = 64 << 10
 """What a mount counts against its room for each change or spare, beyond the data."""
 
 NOTICES = Catalog()
+
+
+def packed_bytes(size: int) -> int:
+    """The `used_bytes` of a file that has only ever been appended to."""
+    unit = 128 if size <= MAX_SLICED_BYTES else 4096
+    return -(-size // unit) * unit
 
 
 class Grant(NamedTuple):

@@ -1,5 +1,6 @@
 """The bytes of an open file: reading, writing, holes, and copying inside the server."""
 
+import contextlib
 import errno
 import os
 from typing import Final
@@ -10,7 +11,7 @@ from client.mount.files import READ, Files
 from client.mount.inodes import Inode
 from client.mount.kernel import Call
 from client.mount.remote import Remote, stamped
-from protocol import fs, holes
+from protocol import fs, holes, mounts
 
 _FROM_MAPPING: Final = 1
 _CALLER_IS_UNPRIVILEGED: Final = 4
@@ -28,6 +29,12 @@ class Contents:
 
     async def read(self, call: Call, inode: Inode) -> bytes:
         number, offset, size, _, _ = call.fields
+        ahead, inode.ahead = inode.ahead, None
+        if ahead is not None:
+            with contextlib.suppress(OSError):
+                contents: bytes = await ahead
+                if self._remote.is_true(inode.ahead_at) and inode.changed_at <= inode.ahead_at:
+                    return contents[offset : offset + size]
         request = fs.Read(b"", self._files.get(number).handle, offset, size)
         data: bytes = await self._remote.ask(request, inode)
         return data
@@ -49,9 +56,7 @@ class Contents:
         if has_room and is_plain and remote.is_true(inode.stat_at):
             now_ns = remote.now_ns()
             sent = remote.send_behind(request, now_ns, inode, None, size)
-            new_size = max(known.size, end)
-            inode.stat = stamped(known, now_ns, new_size, known.used_bytes + new_size - known.size)
-            inode.is_rough = True
+            _note_write(inode, end - size, end, now_ns)
             if sent is not None:
                 await remote.confirm(sent)
         else:
@@ -120,3 +125,16 @@ class Contents:
                 break
             copied += done
         return kernel.SIZE_OUT.pack(copied)
+
+
+def _note_write(inode: Inode, start: int, end: int, now_ns: int) -> None:
+    """What the server will do to the attributes. The used space is plain only after an append."""
+    known = inode.stat
+    size = max(known.size, end)
+    was_packed = known.size <= mounts.MAX_SLICED_BYTES or inode.packed_ctime_ns == known.ctime_ns
+    if size <= mounts.MAX_SLICED_BYTES or (was_packed and start == known.size):
+        inode.stat = stamped(known, now_ns, size, mounts.packed_bytes(size))
+        inode.packed_ctime_ns = inode.stat.ctime_ns
+    else:
+        inode.stat = stamped(known, now_ns, size, known.used_bytes + size - known.size)
+        inode.is_rough = True

@@ -96,16 +96,18 @@ class Files:
         else:
             handle, found, reading = await self._ask_to_open(call.pid, inode, access)
         self._paths.end(call.pid)
+        is_news = found.ctime_ns != told.ctime_ns
         contents = b""
-        if reading is not None:
+        if reading is not None and is_news:  # The kernel is about to drop the pages that it has.
+            inode.ahead, inode.ahead_at = reading, asked_at
+        elif reading is not None:
             with contextlib.suppress(OSError):  # The kernel's own read will meet it again.
                 contents = await reading
         keep_cache = remote.is_true(inode.pages_at) or inode.pages_ctime_ns == found.ctime_ns
         inode.pages_ctime_ns, inode.pages_at = found.ctime_ns, asked_at
-        if found.ctime_ns != told.ctime_ns:
-            if not keep_cache:
-                self._device.forget_attributes(inode.node_id)
-        elif 0 < len(contents) == found.size and not inode.opens and inode.changed_at <= asked_at:
+        if is_news and not keep_cache:
+            self._device.forget_attributes(inode.node_id)
+        if 0 < len(contents) == found.size and not inode.opens and inode.changed_at <= asked_at:
             self._device.store(inode.node_id, contents)
             keep_cache = True
         return self.adopt(inode, handle, flags, keep_cache)
@@ -133,7 +135,7 @@ class Files:
 
     async def release(self, call: Call, inode: Inode) -> bytes:
         file = self.open_files.pop(call.fields[0])
-        inode.opens -= 1
+        inode.opens, inode.ahead = inode.opens - 1, None
         if file.login == self._remote.inodes.login:
             self._remote.close(file.handle)
         return b""
@@ -184,7 +186,7 @@ class Files:
     def _read_ahead(self, inode: Inode, access: int) -> Reply | None:
         known = inode.stat
         is_small = access == READ and 0 < known.size <= SMALL_FILE_BYTES and not inode.opens
-        if is_small and inode.pages_ctime_ns != known.ctime_ns == inode.told.ctime_ns:
+        if is_small and inode.pages_ctime_ns != known.ctime_ns:
             return self._remote.link.call(fs.Read(b"", inode.node, 0, SMALL_FILE_BYTES, True))
         return None
 

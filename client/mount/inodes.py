@@ -10,6 +10,7 @@ import stat
 from typing import Final
 
 from client.mount.kernel import ROOT_ID
+from client.mount.loop import Reply
 from protocol import fs, snapshots
 
 NEVER: Final = -1
@@ -40,6 +41,11 @@ class Inode:
         self.stat_at = NEVER
         self.is_rough = False
         """Whether a write has left the used space in `stat` a guess."""
+        self.packed_ctime_ns = 0
+        """The last version of the file that is known to have been made by appending alone."""
+        self.ahead: Reply | None = None
+        self.ahead_at = NEVER
+        """The whole contents, asked for at the open of a small file, and when."""
         self.told = known
         """What the kernel was last told."""
         self.fetched_until_s = 0.0

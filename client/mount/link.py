@@ -18,7 +18,7 @@ from protocol.framing import FrameReader, Part, frame_parts
 from protocol.link import UNIX_BUFFER_BYTES
 from protocol.schema import WIRE_NAMES, Request
 
-_RECEIVE_BYTES: Final = 1 << 20
+_RECEIVE_BYTES: Final = 256 << 10
 
 
 class Link:

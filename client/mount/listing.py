@@ -10,7 +10,7 @@ from bisect import bisect_right
 from typing import Final
 
 from client.mount import kernel
-from client.mount.inodes import Inode, number_without_generation
+from client.mount.inodes import NEVER, Inode, number_without_generation
 from client.mount.kernel import Call
 from client.mount.lookups import Entry, Lookups
 from client.mount.paths import Paths
@@ -19,8 +19,20 @@ from client.mount.shown import CACHE_NS, Shown
 from protocol import fs
 
 _DOTS: Final = (b".", b"..")
+_KEPT_PAGES: Final = 16
 _RECORD_BYTES: Final = 152
 """An entry's attributes and fixed fields. Its name follows, padded to a multiple of 8."""
+
+
+class Page:
+    def __init__(self, after: bytes, asked_at: int, asked_s: float) -> None:
+        self.after, self.asked_at, self.asked_s = after, asked_at, asked_s
+        self.entries: list[Entry] = []
+        self.names: list[bytes] = []
+        self.has_more = False
+
+    def holds_what_follows(self, name: bytes) -> bool:
+        return self.after <= name and (not self.has_more or name < self.names[-1])
 
 
 class Listing:
@@ -29,12 +41,8 @@ class Listing:
         """For each position that the kernel may come back with, the name before it."""
         self.positions: dict[bytes, int] = {}
         self.begun_at = 0
-        self.page: list[Entry] = []
-        self.page_names: list[bytes] = []
-        self.page_after: bytes | None = None
-        self.has_more = True
-        self.asked_at = 0
-        self.asked_s = 0.0
+        self.pages: list[Page] = []
+        """The last few since the rewind, for a reader that seeks."""
 
     def position_after(self, name: bytes) -> int:
         position = self.positions.get(name)
@@ -42,11 +50,6 @@ class Listing:
             position = self.positions[name] = len(self.after)
             self.after.append(name)
         return position
-
-    def page_holds_what_follows(self, name: bytes) -> bool:
-        if self.page_after is None or name < self.page_after:
-            return False
-        return not self.has_more or name < self.page_names[-1]
 
 
 class Listings:
@@ -78,7 +81,7 @@ class Listings:
     async def readdir(self, call: Call, directory: Inode) -> bytes:
         listing, position, room = self._open[call.fields[0]], call.fields[1], call.fields[2]
         if not position:
-            listing.page_after, listing.begun_at = None, self._remote.inodes.clock
+            listing.pages, listing.begun_at = [], self._remote.inodes.clock
         records = []
         for index in range(position, len(_DOTS)):
             number = ((directory.parent or directory) if index else directory).number
@@ -89,12 +92,11 @@ class Listings:
         after = listing.after[position - to_skip]
         had = len(records)
         while len(records) == had:
-            if not listing.page_holds_what_follows(after):
-                await self._fetch(listing, directory, after)
-            for index in range(bisect_right(listing.page_names, after), len(listing.page)):
-                entry = listing.page[index]
+            page = await self._page(listing, directory, after)
+            for index in range(bisect_right(page.names, after), len(page.entries)):
+                entry = page.entries[index]
                 after = entry.name
-                if self._is_left_out(listing, directory, entry):
+                if self._is_left_out(listing, page, directory, entry):
                     continue
                 if to_skip:
                     to_skip -= 1
@@ -103,37 +105,41 @@ class Listings:
                 room -= _RECORD_BYTES + (len(after) + 7 & ~7)
                 if room < 0:
                     return b"".join(records)
-                records.append(self._describe(listing, directory, entry))
-            if not listing.has_more:
+                records.append(self._describe(listing, page, directory, entry))
+            if not page.has_more:
                 break
         return b"".join(records)
 
-    async def _fetch(self, listing: Listing, directory: Inode, after: bytes) -> None:
-        asked_at, asked_s = self._remote.inodes.clock, self._remote.loop.now_s
+    async def _page(self, listing: Listing, directory: Inode, after: bytes) -> Page:
+        for page in listing.pages:
+            if page.holds_what_follows(after):
+                return page
+        page = Page(after, self._remote.inodes.clock, self._remote.loop.now_s)
         try:
-            page, more = await self._lookups.read_page(directory, after, fs.MAX_PAGE_ENTRIES)
+            page.entries, page.has_more = await self._lookups.read_page(
+                directory, after, fs.MAX_PAGE_ENTRIES
+            )
         except OSError as error:
             if error.errno != errno.ESTALE or directory.stat.links:
                 raise
-            page, more = [], False
-        listing.page, listing.page_names = page, [entry.name for entry in page]
-        listing.page_after, listing.has_more = after, more
-        listing.asked_at, listing.asked_s = asked_at, asked_s
+        page.names = [entry.name for entry in page.entries]
+        listing.pages = [page, *listing.pages[: _KEPT_PAGES - 1]]
+        return page
 
-    def _is_left_out(self, listing: Listing, directory: Inode, entry: Entry) -> bool:
+    def _is_left_out(self, listing: Listing, page: Page, directory: Inode, entry: Entry) -> bool:
         inode = entry.inode
         if inode is None:
             return False
-        if inode.login != directory.login and directory is self._remote.inodes.root:
-            return inode.login < 0  # The volume has been rolled back since the page was read.
-        if entry.name not in directory.children and inode.changed_at > listing.asked_at:
+        if inode.login == NEVER:  # The volume has been rolled back since the page was read.
+            return True
+        if entry.name not in directory.children and inode.changed_at > page.asked_at:
             return True
         added = inode.new_name
         if added is None or added[2] <= listing.begun_at:
             return False
         return added[0] is directory and added[1] == entry.name
 
-    def _describe(self, listing: Listing, directory: Inode, entry: Entry) -> bytes:
+    def _describe(self, listing: Listing, page: Page, directory: Inode, entry: Entry) -> bytes:
         """The kernel caches the attributes that it is handed, so only fresh ones are given."""
         inode, remote, position = entry.inode, self._remote, listing.position_after(entry.name)
         if inode is None:
@@ -141,10 +147,10 @@ class Listings:
             return _record(kernel.NO_ENTRY, number, position, entry.name, entry.kind)
         valid_ns = 0
         if directory.children.get(entry.name) is inode and inode.node_id in remote.inodes.by_id:
-            if remote.is_true(min(listing.asked_at, inode.stat_at)) and not inode.is_rough:
+            if remote.is_true(min(page.asked_at, inode.stat_at)) and not inode.is_rough:
                 valid_ns = CACHE_NS
-            elif entry.is_learned and inode.changed_at <= listing.asked_at:
-                valid_ns = CACHE_NS - int((remote.loop.now_s - listing.asked_s) * 1e9)
+            elif entry.is_learned and inode.changed_at <= page.asked_at:
+                valid_ns = CACHE_NS - int((remote.loop.now_s - page.asked_s) * 1e9)
         is_fresh = valid_ns > 0 and not inode.in_snapshot
         attributes = self._shown.entry(inode, inode.stat, valid_ns) if is_fresh else kernel.NO_ENTRY
         return _record(attributes, inode.number, position, entry.name, entry.kind)

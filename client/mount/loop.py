@@ -14,10 +14,15 @@ import threading
 import time
 from collections import deque
 from collections.abc import Awaitable, Callable, Coroutine, Generator
-from typing import Any
+from typing import Any, Final
 
 from platterfs_shared import host
 from platterfs_shared.process.polling import AWAKE_S
+
+_LONG_TURN_S: Final = 0.001
+_CROWDED_S: Final = 0.03
+"""If another program takes a long turn when we yield, we sleep between events for a while. A
+sleeper is woken ahead of a busy program, and one that has yielded is not."""
 
 Work = Coroutine[Any, Any, None]
 
@@ -58,7 +63,7 @@ class Loop:
     def __init__(self) -> None:
         self.now_s = time.monotonic()
         """When the event that is being handled was noticed."""
-        self._awake_until_s = 0.0
+        self._awake_until_s = self._crowded_until_s = 0.0
         self._poller = select.poll()
         self._handlers: dict[int, Callable[[], None]] = {}
         self._timers: list[tuple[float, int, Reply]] = []
@@ -78,7 +83,8 @@ class Loop:
 
     def stay_awake(self) -> None:
         """Poll for a moment before sleeping, since the next event is likely close behind."""
-        self._awake_until_s = self.now_s + AWAKE_S
+        if self.now_s >= self._crowded_until_s:
+            self._awake_until_s = self.now_s + AWAKE_S
 
     def after(self, seconds: float, reply: Reply | None = None) -> Reply:
         """Settle a reply then, unless it has been settled before."""
@@ -121,6 +127,8 @@ class Loop:
             events = self._poller.poll(0)
             if not events:
                 host.yield_processor()
+                if time.monotonic() > self.now_s + _LONG_TURN_S:
+                    self._crowded_until_s = self.now_s + _CROWDED_S
         elif timers:
             events = self._poller.poll(max(timers[0][0] - time.monotonic(), 0.0) * 1000)
         else:

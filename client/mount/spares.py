@@ -14,7 +14,6 @@ from client.mount.remote import Remote
 from client.streams import to_stat
 from protocol import fs, mounts
 
-_MAX_AT_ONCE: Final = 16
 _MAX_POOLS: Final = 64
 
 
@@ -49,7 +48,7 @@ class Spares:
         """A directory gets about as many spares as it has had files, so few go unused."""
         pool.created += 1
         affordable = self._remote.delegation.room_bytes // mounts.CHANGE_BYTES // 4
-        count = min(pool.created, affordable, _MAX_AT_ONCE)
+        count = min(pool.created, affordable, mounts.MAX_SPARES)
         if count > 1 and pool.coming is None and len(pool.files) <= count // 2:
             start(self._fetch(pool, mounts.MakeSpares(directory.node, count, owner)))
 

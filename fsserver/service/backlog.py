@@ -14,6 +14,7 @@ from protocol.mounts import OVERTAKE
 MAX_BYTES: Final = 8 << 20
 MAX_REQUESTS: Final = 4096
 _MAX_JOINED_BYTES: Final = 256 << 10
+_UNAWAITED: Final = ("close", "delegate", "make_spares")
 
 
 class Queued:
@@ -61,6 +62,8 @@ class Backlog:
     def __init__(self) -> None:
         self.urgent: deque[Queued] = deque()
         """Sent behind by a holder that is losing the delegation."""
+        self.streak = 0
+        """How many requests have come since the last one that a caller is waiting for."""
         self._overtaking: deque[Queued] = deque()
         self._in_order: deque[Queued] = deque()
         self._size_bytes = 0
@@ -77,6 +80,7 @@ class Backlog:
                 return
             queued = Queued(message, before - len(reader))
             self._size_bytes += queued.size_bytes
+            self.streak = self.streak + 1 if queued.behind_ns or message[1] in _UNAWAITED else 0
             if queued.overtakes:
                 self._overtaking.append(queued)
             elif not (in_order and in_order[-1].join(queued)):

@@ -30,6 +30,11 @@ MAX_UNREAD_NOTICES = 4096
 _TURN_S = 0.002
 _TURN_REPLY_BYTES = 256 << 10
 """After this much, the other connections get a turn."""
+_STREAK_REQUESTS = 48
+_STREAM_BYTES = 64 << 10
+_REST_S = 0.001
+"""While a mount only sends small requests behind, they are read in batches this far apart. To be
+woken for each would cost the mount, and its caller, more than the request does."""
 
 log = logging.getLogger(__name__)
 
@@ -91,7 +96,11 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         self._reader.feed(data)
         self._take_turn()
-        self._service.poller.extend(len(data))
+        if self._backlog is None or self._backlog.streak < _STREAK_REQUESTS:
+            self._service.poller.extend(len(data))
+        elif len(data) < _STREAM_BYTES and not self._backlog and not self.transport.is_closing():
+            self.transport.pause_reading()
+            asyncio.get_running_loop().call_later(_REST_S, self._take_turn)
 
     def eof_received(self) -> bool:
         self._state = State.HALF_CLOSED
