@@ -35,6 +35,8 @@ _MUST_EXIST: Final = 2
 _SET_IDS: Final = 0o6000
 _CAPABILITIES: Final = b"security.capability"
 _INODES_PER_BLOCK: Final = 31
+_BLOCKS_PER_MAP_NODE: Final = 900
+"""A file as large as `df` promises has to fit together with its map."""
 _MAX_TIME_NS: Final = (1 << 63) - 1
 
 
@@ -160,8 +162,9 @@ class Attributes:
         free_inodes = usage.available_blocks * _INODES_PER_BLOCK
         if len(fields) >= len(LimitedUsage._fields):
             free_inodes = LimitedUsage(*fields[: len(LimitedUsage._fields)]).available_inodes
+        for_data = usage.available_blocks - usage.available_blocks // _BLOCKS_PER_MAP_NODE
         return kernel.STATFS_OUT.pack(
-            usage.total_blocks, usage.free_blocks, usage.available_blocks,
+            usage.total_blocks, usage.free_blocks, for_data,
             usage.inodes + free_inodes, free_inodes,
             usage.block_bytes, fs.MAX_NAME_BYTES, usage.block_bytes,
         )  # fmt: skip

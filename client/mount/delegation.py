@@ -30,7 +30,8 @@ class Delegation:
         self._is_asking = False
         self._given_back = 0
         self._changes: int | None = None
-        self._low_bytes = 0
+        self._low_bytes: int | None = None
+        """With less room than this, it is worth asking for more."""
         self._wanted_owners = {uid}
         self._owners: set[int] = set()
 
@@ -41,8 +42,8 @@ class Delegation:
 
     def keep(self) -> None:
         """Called for each call from the kernel, so an idle mount lets the lease run out."""
-        is_due = self._loop.now_s >= self._ask_at_s or self.room_bytes < self._low_bytes
-        if is_due and not self._is_asking:
+        is_low = self._low_bytes is not None and self.room_bytes < self._low_bytes
+        if (is_low or self._loop.now_s >= self._ask_at_s) and not self._is_asking:
             start(self._ask())
 
     def has_room(self, owner: int, size_bytes: int) -> bool:
@@ -67,8 +68,7 @@ class Delegation:
         self._end()
 
     def _end(self) -> None:
-        self.until_s, self.term, self._low_bytes = 0.0, 0, 0
-        self.room_bytes = max(self.room_bytes, 0)
+        self.until_s, self.term, self._low_bytes = 0.0, 0, None
         self._given_back += 1
         self._ask_at_s = self._loop.now_s + _ASK_AGAIN_S
 
@@ -91,6 +91,6 @@ class Delegation:
         # The server has not counted what was sent after the question, or was still running then.
         self.room_bytes = grant.room_bytes - (room_before - self.room_bytes)
         self.handles = grant.handles - (handles_before - self.handles)
-        self._low_bytes = grant.room_bytes // 2 if grant.room_bytes > CHANGE_BYTES else -(1 << 60)
+        self._low_bytes = grant.room_bytes // 2 if grant.room_bytes > CHANGE_BYTES else None
         self.until_s = asked_s + mounts.LEASE_S
         self._ask_at_s = asked_s + mounts.LEASE_S / 2 if owners == self._wanted_owners else 0.0

@@ -128,6 +128,8 @@ class Dispatcher:
     async def _answer(self, call: Call, handler: Handler) -> None:
         remote, result, failure = self._remote, b"", 0
         self.calls_under_way += 1
+        if call.opcode == kernel.SETLKW:
+            self._locking.interrupted[call.unique] = False
         try:
             inode = remote.inodes.get(call.node_id)
             if call.opcode not in _CLOSING:
@@ -148,6 +150,8 @@ class Dispatcher:
             log.error("internal error in %s: %r", handler.__name__, error, exc_info=debug)
             failure = errno.EIO
         self.calls_under_way -= 1
+        if call.opcode == kernel.SETLKW:
+            del self._locking.interrupted[call.unique]
         self._device.reply(call.unique, result, failure)
 
 

@@ -22,7 +22,8 @@ _IS_FLOCK: Final = 1
 class Locking:
     def __init__(self, remote: Remote, files: Files, device: Device) -> None:
         self._remote, self._files, self._device = remote, files, device
-        self._waiting: set[int] = set()
+        self.interrupted: dict[int, bool] = {}
+        """Of each SETLKW that is under way, whether a signal has come. `dispatch` keeps the keys."""
 
     async def getlk(self, call: Call, inode: Inode) -> bytes:
         number, owner, first, last, kind, _, _ = call.fields
@@ -37,11 +38,9 @@ class Locking:
         file, is_flock = self._files.get(number), bool(flags & _IS_FLOCK)
         ticket = _bits(call.unique) if call.opcode == kernel.SETLKW else None
         request = locks.Lock(file.handle, _bits(owner), kind, first, last, is_flock, ticket, pid)
-        self._waiting.add(call.unique)
-        try:
-            await self._remote.link.call(request)
-        finally:
-            self._waiting.discard(call.unique)
+        if self.interrupted.get(call.unique):
+            raise OSError(errno.EINTR, "the wait was interrupted")
+        await self._remote.link.call(request)
         if kind != locks.UNLOCKED:
             file.has_locked = True
             if not is_flock:
@@ -51,7 +50,8 @@ class Locking:
 
     def interrupt(self, unique: int) -> None:
         """A signal has come for a caller. All other calls end soon enough by themselves."""
-        if unique in self._waiting:
+        if unique in self.interrupted:
+            self.interrupted[unique] = True
             self._remote.link.send(locks.CancelLock(_bits(unique)))
 
     async def _refresh(self, inode: Inode) -> None:
