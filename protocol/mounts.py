@@ -100,6 +100,18 @@ class NameSpare(NamedTuple):
     mode: Permissions
 
 
+@CATALOG.request("rename_whiteout")
+class RenameWhiteout(NamedTuple):
+    """Rename, and leave a whiteout under the old name: the character device 0:0. Superuser only."""
+
+    path: bytes
+    at: At
+    new_path: bytes
+    new_at: At = None
+    replace: bool = True
+    owner: Owner = None
+
+
 @NOTICES.request("recall")
 class Recall(NamedTuple):
     """Somebody waits for the delegation to be given back."""

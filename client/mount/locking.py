@@ -23,7 +23,7 @@ class Locking:
     def __init__(self, remote: Remote, files: Files, device: Device) -> None:
         self._remote, self._files, self._device = remote, files, device
         self.interrupted: dict[int, bool] = {}
-        """Of each SETLKW that is under way, whether a signal has come. `dispatch` keeps the keys."""
+        """Of each SETLKW that is under way, whether a signal has come. `dispatch` adds each."""
 
     async def getlk(self, call: Call, inode: Inode) -> bytes:
         number, owner, first, last, kind, _, _ = call.fields

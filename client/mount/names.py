@@ -19,10 +19,12 @@ from client.mount.shown import Shown
 from client.mount.spares import Spares
 from client.streams import to_stat
 from protocol import fs, holes, mounts
+from protocol.schema import Request
 
 _NEW: Final = int(fs.OpenFlag.CREATE | fs.OpenFlag.EXCLUSIVE)
 _NO_REPLACE: Final = 1
 _EXCHANGE: Final = 2
+_WHITEOUT: Final = 4
 _WRITE_AND_ENTER: Final = 0o300
 _BLOCK_BYTES: Final = 4096
 
@@ -125,17 +127,22 @@ class Names:
 
     async def rename(self, call: Call, old: Inode) -> bytes:
         flags = call.fields[1] if call.opcode == kernel.RENAME2 else 0
-        if flags & ~(_NO_REPLACE | _EXCHANGE):
-            raise OSError(errno.EINVAL, "there are no whiteouts")
+        if flags & ~(_NO_REPLACE | _EXCHANGE | _WHITEOUT):
+            raise OSError(errno.EINVAL, "no such way to rename")
         new, inodes = await self._remote.get(call.fields[0]), self._inodes
         name, new_name, exchange = call.name, call.second_name, flags == _EXCHANGE
         self._paths.refuse_if_moved(call.pid, new)
         moved = await self._existing(call.pid, old, name)
         other = new.children.get(new_name)
-        request = fs.Rename(name, old.node, new_name, new.node, not flags & _NO_REPLACE, exchange)
+        fields = name, old.node, new_name, new.node, not flags & _NO_REPLACE
+        request: Request = fs.Rename(*fields, exchange)
+        if flags & _WHITEOUT:
+            request = mounts.RenameWhiteout(*fields, self._owner(call))
         parents = [old] if new is old else [old, new]
         changed = parents + [inode for inode in (moved, other) if inode is not None]
         await self._remote.change(request, changed, refresh=len(parents))
+        if flags & _WHITEOUT:
+            old.listed_at = NEVER
         if moved is None or moved is other:
             inodes.doubt_everything()
             return b""

@@ -13,7 +13,7 @@ from fsserver.operations.paths import Place
 from fsserver.operations.session import Session
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import contents, directories, inodes
-from protocol import fs
+from protocol import fs, mounts
 from protocol.snapshots import ID_SHIFT
 
 _SNAPSHOTS_PER_PAGE = 64
@@ -190,6 +190,16 @@ def rename(txn: Transaction, session: Session, request: fs.Rename) -> None:
         entries.detach(txn, old_parent, source.name, moved)
         entries.substitute(txn, new_parent, target.name, other, moved)
         entries.drop_link(txn, session.open_files, other)
+
+
+def rename_whiteout(txn: Transaction, session: Session, request: mounts.RenameWhiteout) -> None:
+    """An overlay file system hides the lower layer's file that way."""
+    access.require_superuser(session, "make a whiteout")
+    path, at, new_path, new_at, replace, owner = request
+    rename(txn, session, fs.Rename(path, at, new_path, new_at, replace))
+    place = paths.locate(txn, session, path, at, follow=False)
+    if place.inode is None:  # Or both names were of one file, and nothing has moved.
+        create_at(txn, session, place, stat.S_IFCHR, owner)
 
 
 def _check_movable(

@@ -42,6 +42,7 @@ OPERATIONS: dict[type[Request], Callable[[Transaction, Session, Any], Any]] = {
     Allocate: holes.allocate,
     CopyRange: holes.copy_range,
     OpenUnnamed: spares.open_unnamed,
+    mounts.RenameWhiteout: names.rename_whiteout,
     mounts.Reopen: spares.reopen,
     mounts.MakeSpares: spares.make_spares,
     mounts.NameSpare: spares.name_spare,

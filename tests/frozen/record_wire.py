@@ -287,6 +287,13 @@ def fs_mounts(ask):
     ask("reset_done")
 
 
+def fs_whiteout(ask):
+    ask("hello", 1)
+    ask("create", b"a")
+    ask("rename_whiteout", b"a", None, b"b", None, True, None)
+    ask("list", b"/")
+
+
 if __name__ == "__main__":
     recorded = [fs, disk_lines, disk_prefixed, disk_msgpack]
     recorded += [fs_snapshots]
@@ -294,6 +301,7 @@ if __name__ == "__main__":
     recorded += [fs_watching]
     recorded += [fs_quotas]
     recorded += [fs_mounts]
+    recorded += [fs_whiteout]
     scripts = {script.__name__.replace("_", "-"): script for script in recorded}
     missing = [name for name in scripts if not (WIRE / f"{name}.txt").exists()]
     if not missing:

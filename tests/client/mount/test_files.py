@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from tests.client.mount.machine import WHITEOUT, renameat2
 from tests.mounting import acting_as
 
 pytestmark = pytest.mark.needs("fuse")
@@ -165,3 +166,10 @@ def test_an_access_list_is_refused_as_unsupported(here):
     with pytest.raises(OSError) as refusal:
         os.getxattr(here, "system.posix_acl_access")
     assert refusal.value.errno == errno.ENOTSUP
+
+
+def test_a_rename_can_leave_a_whiteout(here):
+    (here / "f").write_text("moved")
+    renameat2(here / "f", here / "g", WHITEOUT)
+    assert (here / "g").read_text() == "moved"
+    assert ((here / "f").stat().st_mode, (here / "f").stat().st_rdev) == (stat.S_IFCHR, 0)

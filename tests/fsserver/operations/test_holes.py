@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from protocol import fs
 from protocol.holes import Allocate, CopyRange, OpenUnnamed, Punch
-from protocol.mounts import FIRST_OWN_HANDLE, MakeSpares, NameSpare, Reopen
+from protocol.mounts import FIRST_OWN_HANDLE, MakeSpares, NameSpare, RenameWhiteout, Reopen
 from protocol.quotas import SetQuota
 from protocol.snapshots import TakeSnapshot
 from tests.fsserver.operations.test_access import refusal, seven  # noqa: F401
@@ -101,6 +101,7 @@ async def test_a_mounts_requests_get_around_no_check(rig, seven):  # noqa: F811
     assert await refusal(eight, Reopen(private, 1, FIRST_OWN_HANDLE)) == errno.EACCES
     home = (await eight(fs.Lookup(b"."))).node
     assert await refusal(eight, MakeSpares(home, 1)) == errno.EINVAL
+    assert await refusal(seven, RenameWhiteout(b"public", None, b"new")) == errno.EPERM
     eight.peer.may_have_spares = True
     assert await refusal(eight, MakeSpares(folder, 1)) == errno.EACCES
     assert await refusal(eight, MakeSpares(home, 1, (7, 7))) == errno.EPERM
