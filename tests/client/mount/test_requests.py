@@ -50,6 +50,7 @@ def test_small_files_cost_few_requests_and_large_ones_travel_in_large_pieces(vol
         counts.clear()
         for each in over:
             work(each)
+        os.statvfs(mount.path)  # It follows all that was sent behind.
         return counts.copy()
 
     with tempfile.TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX) as listener:
