@@ -59,7 +59,7 @@ async def check(
     model = survey_with(logs.blocks)
     if logs.doubt and logs.blocks and not logs.is_current:
         without = survey_with({})
-        mine, theirs = _unsoundness(model), _unsoundness(without)
+        mine, theirs = _unsoundness(model, without), _unsoundness(without, model)
         is_tie_for_home = theirs == mine and logs.damaged_markers
         if theirs < mine or is_tie_for_home or _would_lose_inodes(model, without):
             model, logs = without, logs._replace(commits=0, blocks={})
@@ -88,7 +88,7 @@ async def check(
     return report
 
 
-def _unsoundness(model: Model) -> tuple[int, ...]:
+def _unsoundness(model: Model, other: Model) -> tuple[int, ...]:
     """The wrong view of a log mixes old blocks with new, or else is simply the earlier one.
 
     Losses count only after that: an early, empty volume has nothing to lose.
@@ -96,7 +96,9 @@ def _unsoundness(model: Model) -> tuple[int, ...]:
     doubts = model.doubts
     out_of_date = len(doubts.leaves) + len(doubts.inode_blocks) + len(doubts.sliced_blocks)
     problems = len(model.problems) + len(model.stored.problems)
-    return out_of_date, -model.inodes.latest_ns, len(model.losses) + len(model.moved), problems
+    lacks_a_snapshot = 0 < model.last_snapshot_id < other.last_snapshot_id
+    losses = len(model.losses) + len(model.moved)
+    return out_of_date, -model.inodes.latest_ns, lacks_a_snapshot, losses, problems
 
 
 def _would_lose_inodes(replayed: Model, home: Model) -> bool:

@@ -130,6 +130,7 @@ class Model:
         """If there are snapshots: by first block, the hash of each run whose data is right."""
         self.unscanned: set[int] = set()
         """Blocks that the snapshots' index shows to be for snapshots alone."""
+        self.last_snapshot_id = 0
         self.is_rolling_back = False
         self.snapshot_plan = SnapshotPlan()
         self._with_room = self._blocks_with_room()

@@ -38,7 +38,7 @@ class Keeping:
         if not index.block:
             return
         model.space.claim_outside(index.block, TAG_SNAPSHOT_ROOT)
-        model.space.snapshot_root = index.block
+        model.space.snapshot_root, model.last_snapshot_id = index.block, index.root.last_id
         if self._rollback:
             model.is_rolling_back, model.snapshot_plan.put_back = True, self._rollback.blocks
         self._whole = [*index.tree.blocks, *index.places - index.damaged.keys()]

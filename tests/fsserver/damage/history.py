@@ -87,6 +87,8 @@ class History:
         """By generation, which no two files of a volume share."""
         self.bearers = {}
         """For each name, the lives that ever had it."""
+        self.undone = set()
+        """The lives that a rollback has ended."""
         self.passwords = {uid: [] for uid in USERS}
         self._tree = {}
         self._counter = itertools.count(1)

@@ -42,14 +42,17 @@ def excuse(harm, finding, overwritten=frozenset(), *, is_repaired=False, logs=No
     return None
 
 
-def excuse_for_snapshots(harm):
-    """A snapshot is as open to lost writes as the live tree, and so are its copies and index."""
+def excuse_for_snapshots(harm, copies):
+    """A snapshot is as open to lost writes as the live tree, and so are its index and `copies`.
+
+    A copy's checksum is that of its home, so another copy of the same block passes for it.
+    """
     kinds = {raw[:4] for _, raw in _older_blocks(harm)} - {b"SLIC", b"LOGR"}
-    reader = harm.image.reader
-    for number in harm.blocks:
-        raw, right = harm.block(number), reader.block(number)
-        if raw[:4] == right[:4] and raw[:4].islower() and raw in harm.image.versions[number]:
-            kinds.add(raw[:4])
+    for home, its_copies in copies.items():
+        for raw in (harm.block(place) for _, place in its_copies if place in harm.blocks):
+            kind = raw[:4].upper()
+            if raw[:4].islower() and harm.image.reader.is_whole(kind + raw[4:], kind, home):
+                kinds.add(kind)
     return "an older block in a volume with snapshots" if kinds else None
 
 

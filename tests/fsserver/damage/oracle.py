@@ -75,10 +75,14 @@ def wrong_bytes(harm, seen):
         notes = [note for life in lives for note in life.notes]
         if not _agrees(one, versions, notes):
             yield Finding("foreign", _show(one.path), one.route)
-        elif one.path.startswith(b"/lost+found") and not files:
+        elif one.path.startswith(b"/lost+found") and (not files or _was_undone(harm, one)):
             continue  # A repair may bring up what had been deleted.
         elif not _agrees(one, [f.content for f in files], [f.note for f in files]):
             yield Finding("outdated", _show(one.path), one.route)
+
+
+def _was_undone(harm, one):
+    return harm.image.history.lives.get(one.generation) in harm.image.history.undone
 
 
 def _agrees(one, versions, notes):

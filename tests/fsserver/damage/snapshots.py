@@ -53,10 +53,12 @@ class HistoryWithSnapshots(History):
         await self._checkpoint(0)
         names = list(self._present)
         self._present = {its: self._present[its] for its in names[: names.index(name) + 1]}
+        self.undone |= set(self._tree.values())
         self._tree = {}
         for path, (life, mode, version) in self._present[name].items():
             self._tree[path], life.mode = life, mode
             life.versions += version
+            self.undone.discard(life)
 
 
 def places(image):
@@ -163,7 +165,7 @@ class TrialWithSnapshots(Trial):
                 self._fail_back("snapshot lost", f"{name}")
 
     def _fail_back(self, clause, detail):
-        limit = limits.excuse_for_snapshots(self.harm)
+        limit = limits.excuse_for_snapshots(self.harm, _reader_of(self.harm.image).copies)
         self.findings.append((self._stage_name, Finding(clause, detail), limit))
 
     async def _finish_with(self, rig):

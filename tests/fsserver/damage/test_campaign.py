@@ -48,6 +48,7 @@ def test_no_damage_makes_a_snapshot_show_what_it_never_had():
     [
         pytest.param(17125, id="an empty file in an inode block that is doubted in error"),
         pytest.param(19850, id="the start of a retired log, with home gone back as well"),
+        pytest.param(1000595, id="a lost marker, and a snapshot that only the log has"),
     ],
 )
 def test_rare_images_from_further_on(image):
