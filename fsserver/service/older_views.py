@@ -26,8 +26,8 @@ def _translated(value: Any, key: str = "") -> Any:
     if isinstance(value, dict) and key == "totals":
         totals: dict[str, int] = {}
         for kind, blocks in value.items():
-            kind = _NEAREST.get(kind, kind)
-            totals[kind] = totals.get(kind, 0) + blocks
+            older = _NEAREST.get(kind) or kind
+            totals[older] = totals.get(older, 0) + blocks
         return totals
     if isinstance(value, dict):
         return {name: _translated(item, name) for name, item in value.items()}
