@@ -52,8 +52,12 @@ def show_help(shell: Shell, name: bytes | None, second: bytes | None) -> Step:
         paragraphs = declared.paragraphs
         if declared.aliases:
             paragraphs.append(f"Also: {', '.join(declared.aliases)}.")
+        described = _described(declared)
+        if declared.name in TERMS:
+            paragraphs.append(f"As a term: {TERMS[declared.name]}")
+            described["term"] = declared.name
         text = "\n\n".join(textwrap.fill(text, max(width, _USAGE_WIDTH)) for text in paragraphs)
-        return Shown(_described(declared), f"{declared.usage}\n\n{text}")
+        return Shown(described, f"{declared.usage}\n\n{text}")
     groups, lines = commands_by_heading(), []
     for heading, members in groups.items():
         lines += [heading, *(line for member in members for line in _summary(member, width)), ""]
