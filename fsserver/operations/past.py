@@ -65,13 +65,15 @@ def root_of(txn: Transaction, name: bytes) -> Inode | None:
 def require(txn: Transaction, session: Session, inode: Inode, wanted: int) -> None:
     """What a snapshot asks beyond the mode of that time, so that closing a file closes its past.
 
-    A file is for its owner alone. Another's directory is as open as it is today; if it is gone, a
-    user may still pass through it to their own files.
+    A file is for its owner alone. Another's directory is as open as it is today; if it is gone, or
+    has moved out of reach, a user may still pass through it to their own files.
     """
     if not txn.snapshot or access.owns(session, inode):
         return
     if inode.is_directory:
         today = _as_it_is_today(txn, inode)
+        if today and wanted != access.ENTER and not _is_in_reach(txn, session, today):
+            today = None
         if access.allows(session, today, wanted) if today else wanted == access.ENTER:
             return
         cause = f"a directory of user {inode.uid} has been closed or removed since the snapshot"
@@ -93,3 +95,16 @@ def _as_it_is_today(txn: Transaction, inode: Inode) -> Inode | None:
     today = inodes.find(txn, inode.number, inode.generation)
     snapshot_index.enter(txn, snapshot_id)
     return today
+
+
+def _is_in_reach(txn: Transaction, session: Session, directory: Inode) -> bool:
+    """Whether the user may enter every directory above this live one."""
+    snapshot_id, passed = txn.snapshot, set()
+    snapshot_index.enter(txn, 0)
+    is_open = bool(directory.links)
+    while is_open and directory.number != txn.superblock.root_inode:
+        passed.add(directory.number)  # Damage may have made a loop.
+        directory = inodes.load(txn, directory.parent_or_device)
+        is_open = directory.number not in passed and access.allows(session, directory, access.ENTER)
+    snapshot_index.enter(txn, snapshot_id)
+    return is_open

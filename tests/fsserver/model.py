@@ -131,6 +131,10 @@ class Model:
         if not node.is_past or node is self.snapshots or uid in (1, node.uid):
             return False
         today = [live for live in self.root.everything() if live.identity == node.identity]
+        if today and node.is_dir and bits != 1:
+            above = [live for live in self.root.everything() if live.contains(today[0].parent)]
+            if today[0] is not self.root and any(live.denies(uid, 1) for live in above):
+                return True
         return not node.is_dir or (today[0].denies(uid, bits) if today else bits != 1)
 
     def _readable(self, uid, path, *, wants_dir):

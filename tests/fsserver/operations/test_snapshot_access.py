@@ -98,3 +98,16 @@ async def test_closing_or_removing_a_directory_closes_its_past(rig, users):
     await rig(fs.Rmdir(b"/shared"))
     assert await refusal(users[8], fs.List(b"/.snapshots/t/shared")) == errno.EACCES
     assert await users[8].get(b"/.snapshots/t/shared/mine") == b"mine"
+
+
+async def test_moving_a_directory_into_a_closed_one_closes_its_past(rig):
+    owner, eight = await rig.user(7), await rig.user(8)
+    for path in (b"plans", b"closed", b"closed/inner"):
+        await owner.mkdir(path)
+    await owner.put(b"plans/surprise", b"")
+    await rig(TakeSnapshot(b"s"))
+    await owner(fs.Rename(b"plans", None, b"closed/inner/plans"))
+    assert await eight.names(b"/.snapshots/s/7/plans") == [b"surprise"]
+    await owner(fs.Setattr(b"closed", mode=0o700))
+    assert await refusal(eight, fs.List(b"/.snapshots/s/7/plans")) == errno.EACCES
+    assert await owner.names(b"/.snapshots/s/7/plans") == [b"surprise"]
