@@ -20,7 +20,9 @@ class Delegation:
     def __init__(self, loop: Loop, link: Link, inodes: Inodes, uid: int) -> None:
         self.until_s = 0.0
         self.term = 0
-        """The server's number for it, or 0 once it has been given back."""
+        """Its number, or 0 once it has been given back. No number comes twice, though a server
+        that restarts counts from 1 again."""
+        self._last_term = self._earlier_terms = 0
         self.room_bytes = self.handles = 0
         self.running_bytes = 0
         """What the changes that are waiting for an answer may take."""
@@ -64,7 +66,7 @@ class Delegation:
 
     def lose(self) -> None:
         """The server is another one now, or the volume is."""
-        self._changes = None
+        self._changes, self._earlier_terms = None, self._last_term
         self._end()
 
     def _end(self) -> None:
@@ -87,7 +89,8 @@ class Delegation:
         grant = mounts.Grant(*fields[:4])
         if grant.changes != self._changes:
             self._inodes.doubt_everything()
-        self.term, self._changes, self._owners = grant.term, grant.changes, owners
+        self.term = self._last_term = self._earlier_terms + grant.term
+        self._changes, self._owners = grant.changes, owners
         # The server has not counted what was sent after the question, or was still running then.
         self.room_bytes = grant.room_bytes - (room_before - self.room_bytes)
         self.handles = grant.handles - (handles_before - self.handles)

@@ -36,11 +36,11 @@ class Page:
 
 
 class Listing:
-    def __init__(self) -> None:
+    def __init__(self, begun_at: int) -> None:
         self.after: list[bytes] = [b""] * (len(_DOTS) + 1)
         """For each position that the kernel may come back with, the name before it."""
         self.positions: dict[bytes, int] = {}
-        self.begun_at = 0
+        self.begun_at = begun_at
         self.pages: list[Page] = []
         """The last few since the rewind, for a reader that seeks."""
 
@@ -62,7 +62,7 @@ class Listings:
         """A listing needs no handle on the server."""
         await self._paths.check_as_judged(call.pid, directory)
         self._last_handle += 1
-        self._open[self._last_handle] = Listing()
+        self._open[self._last_handle] = Listing(self._remote.inodes.clock)
         directory.opens += 1
         return kernel.OPEN_OUT.pack(self._last_handle, 0)
 

@@ -58,6 +58,7 @@ class Names:
         # Always exclusive: the kernel has not judged the caller's right to a file that exists.
         request = fs.Open(call.name, directory.node, access_for(flags) | _NEW, mode, owner)
         since = self._inodes.since
+        self._remote.delegation.handles -= 1
         try:
             opened = await self._remote.change(request, [directory], refresh=1)
         except FileExistsError:
@@ -71,6 +72,7 @@ class Names:
         await self._check(call.pid, directory)
         flags, mode, since = call.fields[0], call.fields[1] & 0o7777, self._inodes.since
         request = holes.OpenUnnamed(b"", directory.node, access_for(flags), mode, self._owner(call))
+        self._remote.delegation.handles -= 1
         opened = await self._remote.change(request, [])
         inode = self._enter_new(None, b"", to_stat(opened[1]), since)
         # The kernel takes one link away itself, and is told the truth at the next stat.

@@ -14,7 +14,7 @@ from typing import Any, Final
 
 from client.mount.delegation import Delegation
 from client.mount.inodes import NEVER, Inode, Inodes, stale
-from client.mount.link import Link
+from client.mount.link import Link, not_connected
 from client.mount.loop import Loop, Reply
 from client.mount.shown import CACHE_S
 from client.streams import to_stat
@@ -149,11 +149,14 @@ class Remote:
             afterwards = [(i, r) for i, r in afterwards if i.changed_at <= asked_at and not r.done]
             is_same_term = asked_at >= inodes.since
             done_at = self._doubt(changed)
+        login = inodes.login
         for inode, attributes in afterwards:
             with contextlib.suppress(OSError):
                 if inodes.learn(inode, to_stat(await attributes), done_at):
                     inode.fetched_until_s = asked_s + CACHE_S
                     inode.stat_at = inode.stat_at if is_same_term else NEVER
+        if login != inodes.login:  # A handle in the result may be another file's by now.
+            raise stale() if self.link.is_open else not_connected()
         return result
 
     def now_ns(self) -> int:
