@@ -49,7 +49,7 @@ def require_login(session: Session) -> int:
 
 def require_superuser(session: Session, action: str) -> None:
     if require_login(session) != SUPERUSER:
-        raise OSError(errno.EPERM, f"permission denied: only the superuser may {action}")
+        raise OSError(errno.EPERM, f"permission denied: only the superuser (login 1) may {action}")
 
 
 def require_removable(session: Session, directory: Inode, inode: Inode) -> None:
