@@ -8,7 +8,7 @@ IN_PARALLEL := -q -n auto --maxprocesses 4 --dist worksteal
 EXTRAS ?= test
 MAKEFLAGS += --no-print-directory
 
-.PHONY: run test test-compiled lint installs release-1 soak fuzz scale conformance ceph compose floors bench bench-installs clean
+.PHONY: run test test-compiled lint installs manual release-1 soak fuzz scale conformance ceph compose floors bench bench-installs clean
 
 run: $(VENV)/.has-base  ## The shell on the embedded stack. ARGS are passed on.
 	@$(BIN)/platterfs $(ARGS)
@@ -38,6 +38,9 @@ lint: $(VENV)/.has-test $(VENV)/.has-lint
 
 installs: $(VENV)/.has-test
 	$(PYTEST) tests/long/test_install.py $(ARGS)
+
+manual: $(VENV)/.has-test
+	$(PYTEST) tests/long/test_manual.py $(ARGS)
 
 release-1: $(VENV)/.has-test
 	$(PYTEST) tests/long/test_release_1.py $(ARGS)

@@ -1,4 +1,4 @@
-"""The README and the deployment page say what the programs do, and every link leads somewhere."""
+"""Some pages say what the programs do, and every link leads somewhere. See tests/manual too."""
 
 import os
 import re
@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.manual.pages import LABS
 from tests.stack import run
 
 ROOT = Path(__file__).parents[2]
@@ -18,12 +19,6 @@ PROMPT = re.compile(r"^user \d+:\S+> (.*)\n", re.MULTILINE)
 def block(page, language, holding):
     blocks = re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
     return next(text for text in blocks if holding in text)
-
-
-def test_the_readme_shows_what_its_transcript_prints():
-    transcript = block("README.md", "console", "user 1:/> ")
-    printed = run("platterfs", "--temp", input="\n".join(PROMPT.findall(transcript)))
-    assert printed.stdout == PROMPT.sub("", transcript)
 
 
 def test_the_snapshots_page_shows_what_its_transcripts_print():
@@ -48,7 +43,7 @@ def test_the_deployment_page_has_every_option_of_the_server():
     assert {option for option in options if f"`{option}" not in page} == {"--help", "--version"}
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + LABS, ids=lambda page: str(page.relative_to(ROOT)))
 def test_every_link_leads_to_a_file_and_a_heading(page):
     for target, heading in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
         path = page.parent / target if target else page
