@@ -16,6 +16,10 @@ RESET_WAIT_S = 5.0
 """How long a rollback or a format waits for a mount to empty the kernel's caches."""
 OVERTAKE = 0
 """As a request's fifth element: it need not wait for those that were sent behind."""
+MAY_GO_BEHIND = ("write", "setattr", "unlink", "link", "name_spare", "reopen")
+MAX_BEHIND = 1024
+"""With more than this unanswered, a mount's caller waits. Others may have to wait for all that was
+sent behind, so it is only so many requests, and only of the kinds that are soon done."""
 FIRST_OWN_HANDLE = 1 << 62
 MAX_SPARES = 31
 MAX_SLICED_BYTES = 31 * 128

@@ -23,7 +23,6 @@ from protocol.errors import error_message
 from protocol.mounts import CHANGE_BYTES
 from protocol.schema import Request
 
-_MAX_BEHIND: Final = 1024
 _MAX_BEHIND_BYTES: Final = 4 << 20
 """With more than this unanswered, a caller waits. So a recall has little to wait for."""
 
@@ -238,7 +237,7 @@ class Remote:
         anybody else in yet, and it empties the socket before it does."""
         return (
             not self.link.outbox
-            and len(self._behind) <= _MAX_BEHIND
+            and len(self._behind) <= mounts.MAX_BEHIND
             and self._behind_bytes <= _MAX_BEHIND_BYTES
             and time.monotonic() < self.delegation.until_s
         )

@@ -9,10 +9,12 @@ from collections import deque
 from typing import Any, Final
 
 from protocol.framing import FrameReader
-from protocol.mounts import OVERTAKE
+from protocol.mounts import MAX_BEHIND, OVERTAKE
 
 MAX_BYTES: Final = 8 << 20
 MAX_REQUESTS: Final = 4096
+_MAX_FOUND_REQUESTS: Final = 32768
+"""When looking for what was sent behind. A close of every handle may lie before it."""
 _MAX_JOINED_BYTES: Final = 256 << 10
 _UNAWAITED: Final = ("close", "delegate", "make_spares")
 
@@ -73,7 +75,8 @@ class Backlog:
 
     def fill(self, reader: FrameReader, *, all_of_it: bool = False) -> None:
         in_order = self._in_order
-        while all_of_it or (self._size_bytes < MAX_BYTES and len(self) < MAX_REQUESTS):
+        most = _MAX_FOUND_REQUESTS if all_of_it else MAX_REQUESTS
+        while len(self) < most and (all_of_it or self._size_bytes < MAX_BYTES):
             before = len(reader)
             message = reader.take()
             if message is None:
@@ -88,8 +91,11 @@ class Backlog:
 
     def hurry(self) -> None:
         """Put what was sent behind before the rest, whose callers are still waiting."""
-        self.urgent.extend([queued for queued in self._in_order if queued.behind_ns])
-        self._in_order = deque([queued for queued in self._in_order if not queued.behind_ns])
+        rest: deque[Queued] = deque()
+        for queued in self._in_order:
+            is_answered = queued.behind_ns and len(self.urgent) < MAX_BEHIND
+            (self.urgent if is_answered else rest).append(queued)
+        self._in_order = rest
 
     def take(self, *, in_order: bool, only_urgent: bool) -> Queued | None:
         """`in_order` says whether the turn of the next request in order has come."""

@@ -143,9 +143,9 @@ class Connection(asyncio.Protocol):
         self._on_late_reply()
 
     def _run_urgent(self, backlog: Backlog) -> None:
-        """Even if the client is gone, or reads no answers."""
+        """Even if the client is gone, reads no answers, or waits for some slow request."""
         dispatcher = self._dispatcher
-        while not dispatcher.is_waiting:
+        while not (dispatcher.is_running_behind or dispatcher.is_at_gate):
             if queued := backlog.take(in_order=True, only_urgent=True):
                 with suppress(ProtocolError):
                     dispatcher.start(queued.whole(), queued)

@@ -23,7 +23,7 @@ from fsserver.service.peer import Peer
 from fsserver.service.procedures import IMMEDIATE, PROCEDURES
 from fsserver.service.state import Service
 from fsserver.volume import Pending
-from protocol import fs
+from protocol import fs, mounts
 from protocol.errors import ProtocolError, error_name
 from protocol.framing import Part, error_frame, frame_parts, notice_frame
 from protocol.schema import Request
@@ -42,6 +42,8 @@ class Dispatcher:
         self.reply_bytes = 0
         self.is_at_gate = False
         """Whether a request is waiting for another client to give the delegation back."""
+        self.is_running_behind = False
+        """Whether a request that was sent behind is waiting for the disk."""
         self.pending_syncs = 0
         self._service, self._peer, self._on_late_reply = service, peer, on_late_reply
         self._halted = False
@@ -84,6 +86,8 @@ class Dispatcher:
         try:
             if len(message) > 3:
                 _check_halt_on(message)
+            if behind_ns and message[1] not in mounts.MAY_GO_BEHIND:
+                raise OSError(errno.EINVAL, "that kind of request cannot be sent behind")
             request = fs.CATALOG.parse(message[1], message[2])
             outcome = self._run(request, behind_ns)
             if isinstance(outcome, Deferred):
@@ -105,7 +109,10 @@ class Dispatcher:
             self._peer.running += 1
         if not overlaps:
             self._blocking += 1
-        self._service.spawn(self._answer_later(ids, outcome.work, halt_on, is_sync, overlaps))
+        work = outcome.work
+        if behind_ns:
+            self.is_running_behind, work = True, self._as_behind(work)
+        self._service.spawn(self._answer_later(ids, work, halt_on, is_sync, overlaps))
 
     def notify(self, notice: Request) -> None:
         """Another client's request may call this, so ours must not start before that has ended."""
@@ -157,6 +164,12 @@ class Dispatcher:
         else:
             self._refuse(request_id, error, halt_on)
         asyncio.get_running_loop().call_soon(self._on_late_reply)
+
+    async def _as_behind(self, work: Awaitable[Any]) -> Any:
+        try:
+            return await work
+        finally:
+            self.is_running_behind = False
 
     async def _answer_later(
         self, ids: list[int], work: Awaitable[Any], halt_on: object, is_sync: bool, overlaps: bool

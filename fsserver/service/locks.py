@@ -97,7 +97,8 @@ def _wait_in_turn(table: LockTable, peer: Peer, wanted: Lock, ticket: int) -> De
 
     def end_courtesy() -> None:
         waiter.is_courteous = False
-        table.wake(wanted.file)
+        if not table.in_the_way(wanted):  # To wake looks at every waiter.
+            table.wake(wanted.file)
 
     deferred, waiter = Deferred(), Waiter(wanted, end)
     table.wait(waiter)
