@@ -14,7 +14,7 @@ def test_every_page_from_the_first_make_run(tmp_path):
     """The clone is of the last commit. Nothing is installed but what the pages install."""
     clone = tmp_path / "clone"
     subprocess.run(["git", "clone", "--quiet", ROOT, clone], check=True)
-    passed_over = tuple(start for start in COVERED_ELSEWHERE if start != "pip install ")
+    passed_over = tuple(start for start, by in COVERED_ELSEWHERE.items() if "manual" not in by)
     for page in [README, TUTORIAL, *LABS]:
         steps = steps_of(clone / page.relative_to(ROOT))
         check(follow(steps, clone, bare_environment(tmp_path / "home"), passed_over))

@@ -14,6 +14,7 @@ COVERED_ELSEWHERE = {
     "make test": "is this suite",
     "docker compose ": "tests/long/test_compose.py",
     "pip install ": "tests/long/test_manual.py",
+    "python examples/labs/aging.py --picture ": "tests/long/test_manual.py",
 }
 """The beginnings of the commands that are passed over, and what runs them instead."""
 

@@ -1,7 +1,10 @@
 """Some pages say what the programs do, and every link leads somewhere. See tests/manual too."""
 
+import contextlib
 import os
 import re
+import signal
+import socket
 import subprocess
 import sysconfig
 from pathlib import Path
@@ -28,11 +31,28 @@ def test_the_snapshots_page_shows_what_its_transcripts_print():
     assert printed.stdout == PROMPT.sub("", transcript) and "dark night" in printed.stdout
 
 
-def test_the_commands_for_making_and_checking_an_image_work(tmp_path):
-    (tmp_path / "docs").symlink_to(ROOT / "docs")
-    script = block("docs/deployment.md", "sh", "platterfs-mkfs")
+def run_script(script, folder):
+    """Whatever it leaves running in the background is stopped."""
     environment = os.environ | {"PATH": f"{sysconfig.get_path('scripts')}:{os.environ['PATH']}"}
-    subprocess.run(["sh", "-ec", script], cwd=tmp_path, env=environment, check=True)
+    with subprocess.Popen(
+        ["sh", "-ec", script], cwd=folder, env=environment, start_new_session=True
+    ) as shell:
+        try:
+            assert shell.wait(120) == 0
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(shell.pid, signal.SIGKILL)
+
+
+def test_the_servers_start_by_hand_and_then_an_image_is_made_and_checked(tmp_path):
+    (tmp_path / "docs").symlink_to(ROOT / "docs")
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    by_hand = block("docs/deployment.md", "sh", "disk.secret").replace(":10356", f":{port}")
+    by_hand = by_hand.replace("platterfs-disk ", f"platterfs-disk --port {port} ").rstrip()
+    making = block("docs/deployment.md", "sh", "platterfs-mkfs")
+    run_script(f"{by_hand} -c 'mk a' > answer\n{making}", tmp_path)
+    assert (tmp_path / "answer").read_text() == "Yes\n"
     listed = run("platterfs", "--image", tmp_path / "disk.img", "-c", "ls -1").stdout
     assert "deployment.md" in listed.split()
 
