@@ -466,6 +466,8 @@ class Client:
         return (b"", self._number_of(file)) if isinstance(file, OpenFile) else (_named(file), None)
 
     def _number_of(self, handle: OpenFile) -> int:
+        if not isinstance(handle, OpenFile):
+            raise TypeError(f"this needs a handle from open(), not {type(handle).__name__}")
         if handle._number is None or handle._link is not self._link:
             raise OSError(errno.EBADF, "the handle is closed, or belongs to another connection")
         return handle._number

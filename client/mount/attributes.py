@@ -90,6 +90,8 @@ class Attributes:
         if inode.kind == stat.S_IFDIR and which & _MODE and remote.uid != fs.SUPERUSER:
             remote.inodes.doubt_everything()  # What lies below may be closed to the account now.
         moved_bytes = inode.stat.used_bytes if which & _UID else 0
+        if which & _UID and (inode.is_rough or not remote.is_true(inode.stat_at)):
+            moved_bytes = max(remote.delegation.room_bytes, 0)  # It may take all of the quota.
         refresh = int(remote.delegation.is_held)
         try:
             found = await remote.change(request, [inode], moved_bytes, refresh)
@@ -240,7 +242,8 @@ class Attributes:
                 return False
         if request.uid is None or request.uid == known.uid:
             return remote.delegation.has_room(known.uid, 0)
-        return remote.delegation.has_room(request.uid, known.used_bytes + fs.MAX_XATTR_BYTES)
+        moved_bytes = known.used_bytes + fs.MAX_XATTR_BYTES
+        return not inode.is_rough and remote.delegation.has_room(request.uid, moved_bytes)
 
     def _set_ids_lost(self, call: Call, known: fs.Stat) -> int:
         """Without the group's right to run it, setgid stays if the caller is in that group."""

@@ -11,6 +11,7 @@ from client.mount.files import READ, Files
 from client.mount.inodes import Inode
 from client.mount.kernel import Call
 from client.mount.remote import Remote, stamped
+from client.mount.shown import CACHE_S
 from protocol import fs, holes, mounts
 
 _FROM_MAPPING: Final = 1
@@ -42,6 +43,10 @@ class Contents:
     async def write(self, call: Call, inode: Inode) -> bytes:
         remote, (number, offset, size, how, flags) = self._remote, call.fields
         file, is_by_call = self._files.get(number), not how & _FROM_MAPPING
+        if file.is_direct and remote.loop.now_s >= file.mode_until_s:
+            if not remote.is_true(inode.stat_at):
+                await remote.fetch(inode)
+            file.mode_until_s, file.may_have_capabilities = remote.loop.now_s + CACHE_S, True
         if how & _CALLER_IS_UNPRIVILEGED and inode.stat.mode & _SET_IDS:
             await self._attributes.drop_set_ids(call, inode)
         if file.may_have_capabilities:  # The kernel sees to this only for a cached write.

@@ -71,6 +71,7 @@ class Delegation:
 
     def _end(self) -> None:
         self.until_s, self.term, self._low_bytes = 0.0, 0, None
+        self._wanted_owners = {self._uid}  # Or one full quota would leave no room for ever.
         self._given_back += 1
         self._ask_at_s = self._loop.now_s + _ASK_AGAIN_S
 

@@ -7,6 +7,7 @@ reported once on each descriptor of the file, by the next `fsync` or `close`.
 import contextlib
 import errno
 import os
+import time
 from typing import Final
 
 from client.mount import kernel
@@ -16,6 +17,7 @@ from client.mount.kernel import Call
 from client.mount.loop import Reply
 from client.mount.paths import Paths, judged
 from client.mount.remote import Remote
+from client.mount.shown import CACHE_S
 from client.streams import to_stat
 from protocol import fs, locks, mounts
 
@@ -36,6 +38,8 @@ class OpenFile:
         self.is_direct = is_direct
         """Whether its reads and writes pass by the kernel's page cache."""
         self.may_have_capabilities = is_direct
+        self.mode_until_s = time.monotonic() + CACHE_S
+        """Of a direct one: when a write has to look again whether it changes a setuid program."""
         self.has_locked = False
         self.is_broken = False
         """Whether it lost writes or locks with the server. It then gives EIO until it is closed."""

@@ -1,12 +1,14 @@
 """What a mount remembers from earlier must not mislead it later."""
 
+import errno
 import os
+import time
 
 import pytest
 
 from tests.client.mount.test_delegation import become_the_holder
 from tests.diskserver.running import eventually
-from tests.mounting import Mount, clients
+from tests.mounting import Mount, acting_as, clients, failure
 
 pytestmark = pytest.mark.needs("fuse")
 
@@ -43,3 +45,30 @@ def test_a_listing_that_starts_with_a_seek_has_the_names_that_the_mount_made(her
         assert os.listdir(folder) == ["b", "c", "d"]
     finally:
         os.close(folder)
+
+
+@pytest.mark.needs("root")
+def test_a_write_drops_a_setuid_bit_that_another_client_has_set_since_the_open(here, python):
+    python.write_file("f", b"")
+    python.chmod("f", 0o777)
+    with acting_as(1002), open(here / "f", "wb", buffering=0) as file:
+        file.write(b"before")
+        python.chmod("f", 0o4777)
+        time.sleep(1)
+        file.write(b"after")
+    assert python.stat("f").mode & 0o7777 == 0o777
+
+
+@pytest.mark.needs("root")
+def test_a_sparse_file_that_is_filled_and_given_away_takes_up_the_quota(volume, here, python):
+    python.set_quota(1077, 3 << 20)
+    with open(here / "theirs", "wb", 0) as theirs, open(here / "filled", "wb", 0) as filled:
+        os.fchown(theirs.fileno(), 1077, 1077)
+        filled.truncate(4 << 20)
+        become_the_holder(here, volume)
+        for _ in range(64):
+            theirs.write(b"x")
+            filled.write(bytes(64 << 10))
+            os.statvfs(here)  # Meanwhile the mount is told of more room.
+        os.fchown(filled.fileno(), 1077, 1077)
+        assert failure(theirs.write, bytes(9000)) == errno.EDQUOT

@@ -143,3 +143,8 @@ def test_sqlite_on_two_mounts_counts_every_increment(here, there):
             list(pool.map(count, [here, there]))
         assert db.execute("select n from t").fetchall() == [(80,)]
         assert db.execute("pragma integrity_check").fetchall() == [("ok",)]
+
+
+def test_a_lock_on_a_path_says_that_it_needs_a_handle(python):
+    with pytest.raises(TypeError, match="needs a handle from open"):
+        python.lock("f")
