@@ -152,8 +152,11 @@ class Inodes:
         inode.path_at = NEVER if inode.in_snapshot else min(seen_at, directory.path_at)
 
     def place_anew(self, directory: Inode, name: bytes, inode: Inode) -> None:
-        """The mount itself has added this name."""
-        self.place(directory, name, inode, self.clock)
+        """The mount itself has added this name. A file that has another still goes by that."""
+        if inode.parent is None:
+            self.place(directory, name, inode, self.clock)
+        else:
+            directory.children[name] = inode
         inode.new_name = directory, name, self.clock
 
     def displace(self, directory: Inode, name: bytes) -> None:

@@ -26,6 +26,7 @@ _NO_REPLACE: Final = 1
 _EXCHANGE: Final = 2
 _WHITEOUT: Final = 4
 _WRITE_AND_ENTER: Final = 0o300
+_FEW_LINKS: Final = 1 << 16
 _BLOCK_BYTES: Final = 4096
 
 
@@ -50,9 +51,7 @@ class Names:
             if not pool.files and pool.coming is not None:
                 await pool.coming
             if self._may_create_behind(directory, call.name, mode, owner):
-                pool = self._spares.pool(directory, owner)
-                spare = pool.files.popleft() if pool.files else None
-                self._spares.refill(pool, directory, owner)
+                spare = self._spares.take(directory, owner)
                 if spare is not None:
                     return await self._name_spare(call, directory, spare[0], spare[1])
         # Always exclusive: the kernel has not judged the caller's right to a file that exists.
@@ -96,9 +95,19 @@ class Names:
         inode = await self._remote.get(call.fields[0])
         self._paths.refuse_if_moved(call.pid, directory)
         await self._check(call.pid, inode)
-        request = fs.Link(b"", inode.node, call.name, directory.node)
-        found = to_stat(await self._remote.change(request, [directory, inode], refresh=2))
+        remote, request = self._remote, fs.Link(b"", inode.node, call.name, directory.node)
+        is_known = remote.may(inode, 0) and 0 < inode.stat.links < _FEW_LINKS and not inode.is_rough
+        if not (is_known and self._may_add_behind(directory, call.name, inode.stat.uid)):
+            found = to_stat(await remote.change(request, [directory, inode], refresh=2))
+            self._inodes.place_anew(directory, call.name, inode)
+            return self._shown.entry(inode, found)
+        now_ns = remote.now_ns()
+        sent = remote.send_behind(request, now_ns, inode, directory)
+        _count_entries(directory, 1, now_ns)
+        found = inode.stat = stamped(inode.stat, now_ns)._replace(links=inode.stat.links + 1)
         self._inodes.place_anew(directory, call.name, inode)
+        if sent is not None:
+            await remote.confirm(sent)
         return self._shown.entry(inode, found)
 
     async def unlink(self, call: Call, directory: Inode) -> bytes:
@@ -160,7 +169,7 @@ class Names:
         inodes.place(new, new_name, moved, moved.path_at)
         return b""
 
-    def _may_create_behind(self, directory: Inode, name: bytes, mode: int, owner: fs.Owner) -> bool:
+    def _may_add_behind(self, directory: Inode, name: bytes, owner: int) -> bool:
         remote = self._remote
         return (
             remote.may(directory, _WRITE_AND_ENTER)
@@ -168,9 +177,14 @@ class Names:
             and name not in directory.children
             and directory.free_name == name
             and remote.is_true(directory.free_name_at)
-            and not (directory.stat.mode | mode) & stat.S_ISGID
-            and remote.delegation.handles > mounts.MAX_SPARES
-            and remote.delegation.has_room(owner[0] if owner else remote.uid, 0)
+            and remote.delegation.has_room(owner, 0)
+        )
+
+    def _may_create_behind(self, directory: Inode, name: bytes, mode: int, owner: fs.Owner) -> bool:
+        return (
+            not (directory.stat.mode | mode) & stat.S_ISGID
+            and self._remote.delegation.handles > mounts.MAX_SPARES
+            and self._may_add_behind(directory, name, owner[0] if owner else self._remote.uid)
         )
 
     async def _name_spare(self, call: Call, directory: Inode, handle: int, spare: fs.Stat) -> bytes:
@@ -211,7 +225,10 @@ class Names:
         since = self._inodes.since
         request = fs.Create(call.name, directory.node, mode, self._owner(call), target, device)
         found = to_stat(await self._remote.change(request, [directory], refresh=1))
-        return self._shown.entry(self._enter_new(directory, call.name, found, since), found)
+        inode = self._enter_new(directory, call.name, found, since)
+        if inode.kind == stat.S_IFDIR and not found.mode & stat.S_ISGID:
+            self._spares.prepare(inode, request.owner)
+        return self._shown.entry(inode, found)
 
     def _enter_new(self, directory: Inode | None, name: bytes, made: fs.Stat, since: int) -> Inode:
         """A file that has just been made. `since` is as it was when that was asked for."""

@@ -14,7 +14,8 @@ from client.mount.remote import Remote
 from client.streams import to_stat
 from protocol import fs, mounts
 
-_MAX_POOLS: Final = 64
+_MAX_POOLS: Final = 512
+_MAX_FILES: Final = 2048
 
 
 class Pool:
@@ -31,26 +32,41 @@ class Spares:
         self._remote = remote
         self._pools: dict[tuple[int, fs.Owner], Pool] = {}
         self._term = 0
+        self._made = 0
+        """How many are in the pools."""
         remote.close_spares = self.close_all
 
     def pool(self, directory: Inode, owner: fs.Owner) -> Pool:
         """For a file that is about to be created, under the delegation."""
         delegation, key = self._remote.delegation, (directory.node_id, owner)
         if self._term != delegation.term:  # The server has closed them.
-            self._term, self._pools = delegation.term, {}
+            self._term, self._pools, self._made = delegation.term, {}, 0
         pool = self._pools.pop(key, None) or Pool()
         self._pools[key] = pool
-        if len(self._pools) > _MAX_POOLS:
+        while len(self._pools) > _MAX_POOLS or (self._made > _MAX_FILES and len(self._pools) > 1):
             self._close(self._pools.pop(next(iter(self._pools))))
         return pool
 
-    def refill(self, pool: Pool, directory: Inode, owner: fs.Owner) -> None:
-        """A directory gets about as many spares as it has had files, so few go unused."""
+    def take(self, directory: Inode, owner: fs.Owner) -> tuple[int, fs.Stat] | None:
+        pool = self.pool(directory, owner)
+        spare = pool.files.popleft() if pool.files else None
+        self._made -= spare is not None
         pool.created += 1
+        self._refill(pool, directory, owner, pool.created)
+        return spare
+
+    def prepare(self, directory: Inode, owner: fs.Owner) -> None:
+        """A directory that has just been made is likely to get files."""
+        if self._remote.delegation.is_held:
+            self._refill(self.pool(directory, owner), directory, owner, 2)
+
+    def _refill(self, pool: Pool, directory: Inode, owner: fs.Owner, wanted: int) -> None:
+        """A directory gets about as many spares as it has had files, so few go unused."""
         affordable = self._remote.delegation.room_bytes // mounts.CHANGE_BYTES // 4
-        count = min(pool.created, affordable, mounts.MAX_SPARES)
+        count = min(wanted, affordable, mounts.MAX_SPARES)
         if count > 1 and pool.coming is None and len(pool.files) <= count // 2:
-            start(self._fetch(pool, mounts.MakeSpares(directory.node, count, owner)))
+            request = mounts.MakeSpares(directory.node, count, owner)
+            start(self._fetch((directory.node_id, owner), pool, request))
 
     def close(self, directory: Inode) -> None:
         for key in [key for key in self._pools if key[0] == directory.node_id]:
@@ -66,7 +82,9 @@ class Spares:
                 await pool.coming
         return had_any
 
-    async def _fetch(self, pool: Pool, request: mounts.MakeSpares) -> None:
+    async def _fetch(
+        self, key: tuple[int, fs.Owner], pool: Pool, request: mounts.MakeSpares
+    ) -> None:
         delegation, term = self._remote.delegation, self._term
         delegation.room_bytes -= request.number * mounts.CHANGE_BYTES
         delegation.handles -= request.number
@@ -77,11 +95,13 @@ class Spares:
             made = ()
         if term == delegation.term:
             pool.files.extend((handle, to_stat(fields)) for handle, fields in made)
-            if pool not in self._pools.values():
+            self._made += len(made)
+            if self._pools.get(key) is not pool:
                 self._close(pool)
         pool.coming = None
         coming.settle()
 
     def _close(self, pool: Pool) -> None:
         while pool.files and self._term == self._remote.delegation.term:
-            self._remote.link.send(fs.Close(pool.files.pop()[0]))
+            self._made -= 1
+            self._remote.close(pool.files.pop()[0])
