@@ -27,7 +27,7 @@ TERMS = {
         " block is damaged."
     ),
     "cold miss": (
-        "The first read of a block after the cache was emptied. No size of cache avoids it."
+        "The first read of a block after the cache was emptied. Reading ahead can avoid it."
     ),
     "commit": (
         "One record in the log, with the changes of one or more transactions. After a power cut,"
@@ -115,6 +115,7 @@ TERMS = {
     "orphan": "A file with no name, whose space is freed once nobody has it open.",
     "platter": "One of the spinning discs that hold the sectors.",
     "quota": "A limit on how many bytes and files one user may have.",
+    "read ahead": "To fetch blocks before they are asked for, in the hope that they will be.",
     "recovery": "What a start does after a crash: it replays the commits in the log.",
     "replay": "To copy the blocks of a commit from the log to their homes, as recovery does.",
     "rollback": "Returning the whole volume to a snapshot, which undoes every change since.",
