@@ -116,6 +116,19 @@ class RenameWhiteout(NamedTuple):
     owner: Owner = None
 
 
+@CATALOG.request("check_past")
+class CheckPast(NamedTuple):
+    """Fail with EACCES if the rules of snapshots keep user `uid` from this file. Superuser only.
+
+    A mount that acts for several users asks this, since its kernel judges only the mode. It is
+    about reading the file, or with `entering` about passing through a directory.
+    """
+
+    at: At
+    uid: U32
+    entering: bool = False
+
+
 @NOTICES.request("recall")
 class Recall(NamedTuple):
     """Somebody waits for the delegation to be given back."""

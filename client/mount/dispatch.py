@@ -26,6 +26,7 @@ from client.mount.paths import Paths
 from client.mount.remote import Remote
 from client.mount.shown import Shown
 from client.mount.spares import Spares
+from protocol import fs, mounts
 from protocol.errors import error_message
 
 Handler = Callable[[Call, Inode], Awaitable[bytes]]
@@ -36,6 +37,8 @@ _ON_A_HANDLE: Final = frozenset(
     (kernel.READ, kernel.WRITE, kernel.FSYNC, kernel.LSEEK, kernel.FALLOCATE,
      kernel.COPY_FILE_RANGE, kernel.GETLK, kernel.SETLK, kernel.SETLKW)
 )  # fmt: skip
+_REVEALING: Final = frozenset((kernel.LOOKUP, kernel.OPEN, kernel.OPENDIR, kernel.GETXATTR))
+"""The kernel keeps no name of a snapshot, so each step of a path there is a lookup."""
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +51,7 @@ class Dispatcher:
         self.calls_under_way = 0
         self._device, self._account, self._remote = device, account, remote
         shown, spares = Shown(account.uid), Spares(remote)
+        self._shown, self._for_others = shown, for_others
         self.paths = paths = Paths(remote)
         self.files = files = Files(remote, paths, device)
         self._locking = locking = Locking(remote, files, device)
@@ -142,6 +146,8 @@ class Dispatcher:
                         await self.files.open_again(file)
                 elif inode.login != remote.inodes.login:
                     await remote.find_again(inode)
+            if inode.in_snapshot and self._for_others:
+                await self._check_past(call, inode)
             result = await handler(call, inode)
         except OSError as error:
             failure = _errno_for(error, handler.__name__)
@@ -153,6 +159,15 @@ class Dispatcher:
         if call.opcode == kernel.SETLKW:
             del self._locking.interrupted[call.unique]
         self._device.reply(call.unique, result, failure)
+
+    async def _check_past(self, call: Call, inode: Inode) -> None:
+        """Closing a file closes its past too. The kernel knows only the mode of that time, and the
+        server only the mount's account, so the server is asked about the local user."""
+        uid, is_entering = self._shown.swap_uid(call.uid), call.opcode == kernel.LOOKUP
+        if call.opcode == kernel.GETXATTR and not call.name.startswith(b"user."):
+            return
+        if call.opcode in _REVEALING and call.uid and uid not in (fs.SUPERUSER, inode.stat.uid):
+            await self._remote.ask(mounts.CheckPast(inode.node, uid, is_entering), inode)
 
 
 def _errno_for(error: OSError, doing: str) -> int:

@@ -145,6 +145,8 @@ class Names:
         self._paths.refuse_if_moved(call.pid, new)
         moved = await self._existing(call.pid, old, name)
         other = new.children.get(new_name)
+        if other is not None and other.in_snapshot:  # To the server, /.snapshots is a free name.
+            raise OSError(errno.EROFS, "a snapshot is read-only")
         fields = name, old.node, new_name, new.node, not flags & _NO_REPLACE
         request: Request = fs.Rename(*fields, exchange)
         if flags & _WHITEOUT:

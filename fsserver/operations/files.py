@@ -10,7 +10,7 @@ from fsserver.operations.readahead import read_ahead
 from fsserver.operations.session import Handle, Pin, Session
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import charging, contents, filemap, inodes
-from protocol import fs
+from protocol import fs, mounts
 from protocol.framing import MAX_DATA_BYTES
 
 _READ, _WRITE, _CREATE, _EXCLUSIVE, _TRUNCATE = map(int, fs.OpenFlag)  # An enum is slow to test.
@@ -47,6 +47,14 @@ def _open_to_change(txn: Transaction, session: Session, request: fs.Open) -> Ino
         inode = modify(txn, session, inode)
         contents.truncate(txn, inode, 0)
     return inode
+
+
+def check_past(txn: Transaction, session: Session, request: mounts.CheckPast) -> None:
+    access.require_superuser(session, "ask what another user may read")
+    other = Session(session.open_files)
+    other.uid = request.uid
+    inode = paths.browse(txn, session, b"", request.at)
+    past.require(txn, other, inode, access.ENTER if request.entering else access.READ)
 
 
 def pin(txn: Transaction, session: Session, request: fs.Pin) -> tuple[int, fs.Stat]:

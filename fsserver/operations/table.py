@@ -43,6 +43,7 @@ OPERATIONS: dict[type[Request], Callable[[Transaction, Session, Any], Any]] = {
     CopyRange: holes.copy_range,
     OpenUnnamed: spares.open_unnamed,
     mounts.RenameWhiteout: names.rename_whiteout,
+    mounts.CheckPast: files.check_past,
     mounts.Reopen: spares.reopen,
     mounts.MakeSpares: spares.make_spares,
     mounts.NameSpare: spares.name_spare,

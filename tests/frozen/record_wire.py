@@ -294,6 +294,15 @@ def fs_whiteout(ask):
     ask("list", b"/")
 
 
+def fs_past(ask):
+    ask("hello", 1)
+    ask("create", b"a")
+    ask("take_snapshot", b"s")
+    file = ask("stat", b"/.snapshots/s/a")[13]
+    ask("check_past", file, 1, False)
+    ask("check_past", file, 7, False)
+
+
 if __name__ == "__main__":
     recorded = [fs, disk_lines, disk_prefixed, disk_msgpack]
     recorded += [fs_snapshots]
@@ -302,6 +311,7 @@ if __name__ == "__main__":
     recorded += [fs_quotas]
     recorded += [fs_mounts]
     recorded += [fs_whiteout]
+    recorded += [fs_past]
     scripts = {script.__name__.replace("_", "-"): script for script in recorded}
     missing = [name for name in scripts if not (WIRE / f"{name}.txt").exists()]
     if not missing:

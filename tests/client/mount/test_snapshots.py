@@ -8,7 +8,7 @@ import subprocess
 import pytest
 
 import platterfs
-from tests.mounting import Mount, failure
+from tests.mounting import Mount, acting_as, failure
 from tests.stack import Stack
 
 pytestmark = pytest.mark.needs("fuse")
@@ -16,8 +16,12 @@ pytestmark = pytest.mark.needs("fuse")
 
 @pytest.fixture(scope="module")
 def both(tmp_path_factory):
+    sharing = () if os.geteuid() else ["--allow-other"]
     with Stack(tmp_path_factory.mktemp("volume")) as stack:
-        with Mount("--socket", stack.socket) as mount, platterfs.connect(stack.socket) as fs:
+        with (
+            Mount("--socket", stack.socket, *sharing) as mount,
+            platterfs.connect(stack.socket) as fs,
+        ):
             yield mount, fs
             fs.format()
         stack.fsck()
@@ -66,8 +70,37 @@ def test_a_snapshot_refuses_every_change(top, fs):
         (past / "d").rmdir,
         (past / "new").touch,
         (top / ".snapshots/t").mkdir,
+        lambda: (top / "d").rename(top / ".snapshots"),
     ):
         assert failure(change) == errno.EROFS
+
+
+@pytest.mark.needs("root")
+def test_a_local_user_cannot_read_the_past_of_what_another_has_closed(top, fs):
+    top.chmod(0o777)
+    with acting_as(1001):
+        (top / "closed").mkdir()
+        (top / "open").mkdir()
+        (top / "open").chmod(0o777)
+        for name in ("f", "closed/g"):
+            (top / name).write_text("secret")
+        os.setxattr(top / "f", "user.a", b"secret")
+    with acting_as(1002):
+        (top / "open/mine").write_text("mine")
+    fs.snapshot("s")
+    (top / "closed").chmod(0o700)
+    past = top / ".snapshots/s"
+    attempts = [
+        (past / "f").read_text,
+        (past / "closed/g").stat,
+        lambda: os.listdir(past / "closed"),
+        lambda: os.getxattr(past / "f", "user.a"),
+    ]
+    for uid, error in ((1001, None), (1002, errno.EACCES), (0, None)):
+        with acting_as(uid):
+            assert [failure(attempt) for attempt in attempts] == [error] * 4
+    with acting_as(1002):
+        assert [file.read_text() for file in (past / "open").iterdir()] == ["mine"]
 
 
 def test_a_snapshot_that_is_deleted_and_taken_again_shows_the_new_one(top, fs):
