@@ -48,6 +48,8 @@ class Waiter:
     lock: Lock
     on_end: Callable[[OSError | None], None]
     is_courteous: bool = True
+    blocker: Lock | None = None
+    """A lock that was in its way. While that is held, there is no need to look at the others."""
 
 
 class LockTable:
@@ -127,9 +129,13 @@ class LockTable:
             waiter.on_end(None)
 
     def _next_to_serve(self, file: File) -> Waiter | None:
-        waiters = self.waiting.get(file, [])
+        waiters, held = self.waiting.get(file, []), self.held.get(file, [])
+        still_held = set(map(id, held)) if waiters else set()
         for index, waiter in enumerate(waiters):
-            if not self.in_the_way(waiter.lock) and not (
+            if id(waiter.blocker) in still_held:
+                continue
+            waiter.blocker = next(filter(waiter.lock.conflicts_with, reversed(held)), None)
+            if not waiter.blocker and not (
                 waiter.is_courteous and self.must_queue(waiter.lock, waiters[:index])
             ):
                 return waiter

@@ -131,3 +131,19 @@ async def test_the_number_of_locks_is_limited_and_unlocking_still_works(lockers,
     await other.lock(10, 1)
     await greedy.fs.unlock(greedy.handle, 0, 1)
     await greedy.lock(20, 1)
+
+
+def test_an_unlock_does_not_compare_every_waiter_with_every_lock(monkeypatch):
+    table, file, compared = LockTable(), (1, False), []
+
+    def lock(owner, kind, byte):
+        return Lock(file, ("a connection", owner), kind, byte, byte)
+
+    for byte in range(100):
+        table.set(lock(0, EXCLUSIVE, 2 * byte))
+        table.wait(locktable.Waiter(lock(1 + byte, EXCLUSIVE, 2 * byte), lambda _: None))
+    table.set(lock(0, UNLOCKED, 0))
+    overlaps = Lock.overlaps
+    monkeypatch.setattr(Lock, "overlaps", lambda *two: compared.append(1) or overlaps(*two))
+    table.set(lock(0, UNLOCKED, 100))
+    assert len(table.waiting[file]) == 98 and len(compared) <= 300
