@@ -133,7 +133,8 @@ class Listings:
         if inode.login == NEVER:  # The volume has been rolled back since the page was read.
             return True
         if entry.name not in directory.children and inode.changed_at > page.asked_at:
-            return True
+            # The mount has removed the name, unless it has only swept the file from its memory.
+            return not inode.stat.links or inode.node_id in self._remote.inodes.by_id
         added = inode.new_name
         if added is None or added[2] <= listing.begun_at:
             return False
