@@ -155,6 +155,7 @@ class Run:
             crashed = device.clone()
             rig = await Rig.start(device, **self.options)
             superblock, inodes = rig.store.superblock, await rig.figure("inodes")
+            inodes -= bool(await rig(fs.Listxattr(b"/")))  # A tree has no entry for its root.
             is_too_full = bool(rig.store.freeing.postponed)
             await rig.service.close()
             recovered = _outside_the_logs(device, superblock)
