@@ -86,6 +86,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c c
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' </dev/null || \
 		{ echo "PlatterFS needs Python 3.11 or later: try make PYTHON=python3.11" >&2; exit 2; }
+	@echo "Making a virtual environment in $(VENV) ..." >&2
 	@$(PYTHON) -m venv $(VENV) </dev/null >&2
 
 $(VENV)/.has-base: pyproject.toml setup.py constraints.txt | $(BIN)/pip

@@ -43,6 +43,7 @@ TERMS = {
     ),
     "directory": "A file that maps names to inodes.",
     "durable": "Safe on the disk, so that a power cut cannot undo it. Yes means durable.",
+    "entry": "One name in a directory, with the number of its inode.",
     "epoch": (
         "The time from one checkpoint to the next. Recovery replays only the commits of the newest"
         " epoch."
@@ -81,11 +82,13 @@ TERMS = {
     ),
     "host": "The computer that PlatterFS runs on, with its own files.",
     "image": "The file on the host that holds the disk's sectors.",
+    "indirect": "Said of a file map that has outgrown the inode, and has blocks of its own.",
     "inode": (
         "The record of one file: its type, owner, mode, size and times, and where its bytes lie."
         " The name is not in it, but in a directory."
     ),
     "level": "A short way to say what others may do with a file: 0 nothing, 1 read, 2 write too.",
+    "live tree": "The files as they are now, and not as a snapshot has them.",
     "locality": (
         "Keeping things that are used together near each other, so that the head travels little."
     ),
@@ -141,6 +144,7 @@ TERMS = {
         " lose a whole turn while the head moves on."
     ),
     "slice": "128 bytes of a block. Small files share blocks, and take a few slices each.",
+    "slot": "The place of one inode in a block of inodes, which has 31.",
     "snapshot": (
         "The whole volume, frozen as it was at one moment. It shares its blocks with the live"
         " files until they change."
@@ -151,6 +155,7 @@ TERMS = {
     "starvation": "Waiting without end, because other requests are always served first.",
     "superblock": "The block that says what the volume is, and how large. There are two copies.",
     "superuser": "User 1, whom no permission stops.",
+    "suspect": "A file whose bytes a repair could not prove right. It goes to lost+found.",
     "symbolic link": "A small file that holds a path. Using its name leads to that path.",
     "torn write": "A write of which only some sectors reached the disk before the power was cut.",
     "trace": "A record of every request that the disk served, a line for each.",
@@ -174,6 +179,9 @@ _ALSO = {
     "c scan": "SCAN",
     "cache hit": "cache",
     "cache miss": "cache",
+    "directories": "directory",
+    "directory node": "node",
+    "entries": "entry",
     "export": "NBD",
     "extent": "run",
     "fragmentation": "fragmented",
@@ -182,6 +190,8 @@ _ALSO = {
     "journal": "log",
     "leaf": "node",
     "link": "hard link",
+    "live": "live tree",
+    "map node": "node",
     "miss": "cache",
     "sliced block": "slice",
     "sparse": "hole",
@@ -197,4 +207,5 @@ _BY_SPELLING = {term.lower().replace("-", " "): term for term in TERMS} | _ALSO
 def find_term(text: str) -> str | None:
     """In any case, in the plural too, and by its other names."""
     text = text.lower().replace("-", " ").replace("_", " ")
-    return _BY_SPELLING.get(text) or _BY_SPELLING.get(text.removesuffix("s"))
+    spellings = text, text.removesuffix("s"), text.removesuffix("es")
+    return next((_BY_SPELLING[each] for each in spellings if each in _BY_SPELLING), None)

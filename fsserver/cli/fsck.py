@@ -29,6 +29,7 @@ from fsserver.storage.disk import Disk
 from fsserver.storage.guard import Guarded
 from fsserver.storage.store import Settings
 from fsserver.volume import Volume
+from platterfs_shared.display.styles import count
 from platterfs_shared.image import open_image
 from platterfs_shared.process import program
 from protocol.errors import error_message, printable
@@ -243,7 +244,7 @@ class _Run:
             copied = Extraction(report.plan, self._source.read_now, top, self._progress).run()
         self._progress.clear()
         where = printable(str(path))
-        report.advice.insert(0, f"Copied {copied.files} files to {where}.")
+        report.advice.insert(0, f"Copied {count(copied.files, 'file')} to {where}.")
         if copied.suspects:
             folder = f"{where}/{copied.suspect_folder}"
             report.advice.insert(

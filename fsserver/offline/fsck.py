@@ -27,6 +27,7 @@ from fsserver.storage.disk import Disk
 from fsserver.storage.journal import Journal
 from fsserver.storage.label import Label, write_label
 from fsserver.storage.recovery import Recovery, read_logs
+from platterfs_shared.display.styles import count
 from protocol.errors import error_message
 
 
@@ -144,7 +145,8 @@ def _describe_label_and_logs(report: Report, label: Label, logs: Recovery, reade
         )
     report.problems += [f"the marker in block {block} is damaged" for block in logs.damaged_markers]
     if logs.commits:
-        report.notes.append(f"the log holds {logs.commits} commits; the next start replays them")
+        commits = count(logs.commits, "commit")
+        report.notes.append(f"the log holds {commits}, which the next start replays")
     if logs.doubt:
         report.problems.append(logs.doubt)
     if logs.lost_commits:

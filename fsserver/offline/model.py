@@ -19,6 +19,7 @@ from fsserver.offline.inodes import InodeTable, generation_after
 from fsserver.offline.reader import Reader
 from fsserver.offline.space import Space
 from fsserver.offline.trees import Tree
+from platterfs_shared.display.styles import count
 from protocol.errors import printable
 from protocol.fs import MAX_PATH_BYTES, SUPERUSER
 
@@ -211,3 +212,8 @@ class Model:
             number = blocks.pop()
             while self.inodes.block(number).free_slot() < SLICES_PER_BLOCK:
                 yield number
+
+
+def wrong_size(entries: int, size: int) -> str:
+    """What to say of a directory whose inode counts its entries wrongly."""
+    return f"it has {count(entries, 'entry', 'entries')}, but its inode says {size:,}"

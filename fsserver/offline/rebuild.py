@@ -5,8 +5,9 @@ from collections import Counter, defaultdict
 
 from fsserver.format.directory import TreeNode
 from fsserver.format.inode import INTERNAL
-from fsserver.offline.model import Directory, Model
+from fsserver.offline.model import Directory, Model, wrong_size
 from fsserver.offline.trees import Entry, Leaf, build_above, entries_in, pack_nodes
+from platterfs_shared.display.styles import count
 
 
 def settle_attributes(model: Model) -> None:
@@ -39,8 +40,8 @@ def rebuild_directories(model: Model) -> None:
         parent = number if model.is_system(number) else parent
         is_explained = directory.dropped or directory.added or directory.size is None
         for wrong, problem in (
-            (tree.entries != inode.size, f"{{}}: {tree.entries} entries, not {inode.size}"),
-            (links != inode.links, f"{{}}: it has {links} links, not {inode.links}"),
+            (tree.entries != inode.size, "{}: " + wrong_size(tree.entries, inode.size)),
+            (links != inode.links, f"{{}}: it has {count(links, 'link')}, not {inode.links}"),
             (parent != inode.parent_or_device, "{}: its `..` is wrong"),
         ):
             if wrong and not is_explained:
@@ -101,7 +102,8 @@ def rebuild_inode_blocks(model: Model) -> None:
         names, links = inodes.names(number), inodes[number].links
         if number not in model.directories and names != links:
             if number not in model.suspects:
-                model.problems.append((0, f"inode {number} has {names} links, not {links}"))
+                problem = f"inode {number} has {count(names, 'link')}, not {links}"
+                model.problems.append((0, problem))
             inodes.edit(number).links = names
     inodes.summarise_edits()
     for number, summary in inodes.summaries.items():

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from fsserver.format.superblock import Superblock
 from fsserver.offline.model import Model
 from fsserver.storage.recovery import Recovery
+from platterfs_shared.display.styles import count
 
 _IN_SUMMARY = 10
 
@@ -29,8 +30,8 @@ class Plan:
 
     def why_it_does_not_fit(self) -> str:
         return (
-            f"the volume is too full to repair, by {self.shortfall} blocks. Copy the files out with"
-            " platterfs-fsck IMAGE --extract DIR, and make a new image with"
+            f"the volume is too full to repair, by {count(self.shortfall, 'block')}. Copy the files"
+            " out with platterfs-fsck IMAGE --extract DIR, and make a new image with"
             " platterfs-mkfs NEW --from DIR"
         )
 

@@ -9,9 +9,10 @@ from fsserver.format.directory import entry_inode
 from fsserver.format.inode import INTERNAL
 from fsserver.format.slices import SLICES_PER_BLOCK
 from fsserver.offline.inodes import is_later
-from fsserver.offline.model import MAY_BE_OLD, Model
+from fsserver.offline.model import MAY_BE_OLD, Model, wrong_size
 from fsserver.offline.trees import entries_in
 from fsserver.offline.walk import Clash, Walk
+from platterfs_shared.display.styles import count
 from protocol.errors import printable
 
 
@@ -131,7 +132,8 @@ def _extra_names(model: Model) -> list[Clash]:
         for leaf in directory.tree.leaves:
             for name, value in entries_in(model.reader, leaf.block):
                 if (number := entry_inode(value)) in over and name not in directory.dropped:
-                    links = f"has {inodes.names(number)} links, not {inodes[number].links}"
+                    names = count(inodes.names(number), "link")
+                    links = f"has {names}, not {inodes[number].links}"
                     clashes.append(
                         Clash(directory, leaf.block, name, number, f"inode {number} {links}")
                     )
@@ -152,9 +154,9 @@ def _doubt_short_directories(model: Model) -> None:
     ]
     if short and any(map(inodes.lacks_a_name, inodes.miscounted())):
         for directory in short:
-            count = f"{directory.tree.entries} entries, not {directory.size}"
+            cause = wrong_size(directory.tree.entries, directory.size or 0)
             for leaf in directory.tree.leaves:
-                model.doubts.leaves[leaf.block] = f"{MAY_BE_OLD}; {count}"
+                model.doubts.leaves[leaf.block] = f"{MAY_BE_OLD}; {cause}"
 
 
 def drop_freed_strays(model: Model) -> None:

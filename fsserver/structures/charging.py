@@ -156,7 +156,8 @@ def _pay(txn: Transaction, uid: int, bill: _Bill) -> None:
         cause = f"user {uid} uses {use.size_bytes} bytes, the limit is {max_bytes}"
         raise _exceeded(f"{cause}, and this needs {bill.total.size_bytes} more")
     if max_files is not None and use.files + bill.total.files > max_files:
-        raise _exceeded(f"user {uid} has {use.files} files, and the limit is {max_files}")
+        files = "1 file" if use.files == 1 else f"{use.files} files"
+        raise _exceeded(f"user {uid} has {files}, and the limit is {max_files}")
     if bill.named != NOTHING:
         named = use.plus(txn.quotas.unnamed_use(uid), -1)
         quota_tree.set_named_use(txn, uid, named.plus(bill.named))

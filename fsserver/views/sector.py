@@ -36,6 +36,7 @@ from fsserver.views.places import (
     place,
     sector_number,
 )
+from platterfs_shared.display.styles import count
 from platterfs_shared.image import LABEL_MAGIC
 from protocol.units import SECTOR_BYTES
 from protocol.views import KINDS
@@ -90,10 +91,10 @@ async def inspect_sector(disk: Disk, store: Store | None, cylinder: int, sector:
 
 async def _read(disk: Disk, number: int, found: Found) -> None:
     first = number * SECTORS_PER_BLOCK
-    count = min(SECTORS_PER_BLOCK, disk.device.geometry.total_sectors - first)
+    sectors = min(SECTORS_PER_BLOCK, disk.device.geometry.total_sectors - first)
     disk.head = number
     try:
-        found.raw = (await disk.device.read([(first, count)]))[0].ljust(BLOCK_BYTES, b"\0")
+        found.raw = (await disk.device.read([(first, sectors)]))[0].ljust(BLOCK_BYTES, b"\0")
     except OSError as error:
         found.damage = cause_of(error)
 
@@ -262,7 +263,7 @@ async def _find_commit(store: Store, number: int, found: Found) -> None:
             fate = "Recovery would replay it." if live else "A checkpoint has since retired it."
             found.notes.append(
                 f"Commit {commit.sequence} of epoch {commit.epoch} starts in block {head},"
-                f" and holds new contents for {len(commit.blocks)} blocks. {fate}"
+                f" and holds new contents for {count(len(commit.blocks), 'block')}. {fate}"
             )
         return
     found.has_fields = False

@@ -2,7 +2,7 @@
 
 import errno
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 from typing import NoReturn
 
 from client.shell.language.declaration import Command, all_commands, find_command
@@ -82,8 +82,8 @@ def unknown_option(command: Command, word: str) -> str:
     return f"unknown option {shorten(word)} (quote it if it is a name); usage: {command.usage}"
 
 
-def refuse_unknown(name: str, others: Iterable[str] = ()) -> NoReturn:
-    """`others` could have been meant too, besides the commands."""
+def refuse_unknown(name: str, terms: Collection[str] = ()) -> NoReturn:
+    """`terms` could have been meant too, besides the commands."""
     import difflib
 
     if name == "W":
@@ -95,8 +95,10 @@ def refuse_unknown(name: str, others: Iterable[str] = ()) -> NoReturn:
     ):
         refuse(one_command_a_line(joined[2]))
     typed = name[:SHOWN_CHARACTERS].lower()
-    names = {known.lower(): known for known in sorted([*all_commands(), *others])}
+    names = {known.lower(): known for known in sorted([*all_commands(), *terms])}
     swapped = [known for known in names if sorted(known) == sorted(typed)]
     near = swapped or difflib.get_close_matches(typed, names, 1)
-    guess = f"did you mean {names[near[0]]}?" if near else "help lists the commands"
-    refuse(f"unknown command {shorten(name)}: {ADVICE.get(typed, guess)}")
+    listed = "help lists the commands" + (", and help glossary the terms" if terms else "")
+    guess = f"did you mean {names[near[0]]}?" if near else listed
+    unknown = "command or term" if terms else "command"
+    refuse(f"unknown {unknown} {shorten(name)}: {ADVICE.get(typed, guess)}")

@@ -136,7 +136,7 @@ def _findings(cut: CutView, previous: CutView | None, styler: Styler) -> list[st
         for text in texts[:_FINDINGS_SHOWN]:
             lines += styler.lines(f"    {label}: {text}", "faint", indent=" " * 6)
     if any(texts[_FINDINGS_SHOWN:] for texts in found):
-        lines.append(styler("    and more, which --json lists", "faint"))
+        lines.append(styler("    and more, which platterfs --json lists", "faint"))
     return lines
 
 
@@ -151,6 +151,11 @@ def _lesson(view: CrashView, states: Counter[str]) -> str:
         )
     if not states["broken"]:
         return "No cut breaks this command. Try one that changes several blocks, such as mkdir."
+    if len(view["writes"]) == 1:
+        return (
+            "Even one write can be torn, since a disk writes it one sector at a time. The journal"
+            " first puts it in a commit, which counts whole or not at all."
+        )
     return (
         "These blocks make sense only together, and a disk writes them one sector at a time. The"
         " journal first puts them all in one commit, which counts whole or not at all."

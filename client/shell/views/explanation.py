@@ -41,7 +41,9 @@ def _abridged(titles: tuple[str, ...], rows: list[list[Cell]], styler: Styler) -
     if hidden <= 1:
         return styler.table(titles, rows) if rows else ["none"]
     lines = styler.table(titles, rows[:_ROWS_AT_EACH_END] + rows[-_ROWS_AT_EACH_END:])
-    lines.insert(-_ROWS_AT_EACH_END, styler(f"... {hidden:,} more, which --json lists", "faint"))
+    lines.insert(
+        -_ROWS_AT_EACH_END, styler(f"... {hidden:,} more, which platterfs --json lists", "faint")
+    )
     return lines
 
 

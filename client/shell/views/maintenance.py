@@ -54,7 +54,7 @@ def show_scrub(view: ScrubReport, styler: Styler) -> str:
     if names := view.get("snapshots"):
         listed = ", ".join(names[:_NAMED_SNAPSHOTS])
         if more := len(names[_NAMED_SNAPSHOTS:]):
-            listed += f" and {more:,} more, which --json lists"
+            listed += f" and {more:,} more, which platterfs --json lists"
         lines += styler.lines(
             "A damaged block stays for as long as a snapshot holds it. To be rid of it, remove or"
             f" replace any live file above, and delete with snapshot -d: {listed}"

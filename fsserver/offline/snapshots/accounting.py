@@ -7,6 +7,7 @@ from bitarray import bitarray
 from fsserver.offline.model import Model
 from fsserver.offline.snapshots.index import Index
 from fsserver.offline.snapshots.usage import Usage
+from platterfs_shared.display.styles import count
 
 
 def count_blocks(index: Index, kept: dict[int, bitarray]) -> int:
@@ -33,9 +34,10 @@ def problems(model: Model, index: Index, usage: Usage, kept: dict[int, bitarray]
     if max([*ids, *[snapshot.id for snapshot in snapshots]], default=0) > root.last_id:
         yield "the snapshots' root has a wrong last_id"
     if root.blocks != (blocks := count_blocks(index, kept)):
-        yield f"the snapshots' root counts {root.blocks} blocks, not {blocks}"
+        yield f"the snapshots' root counts {count(root.blocks, 'block')}, not {blocks}"
     if not model.is_rolling_back and root.exposed < (exposed := count_exposed(model, usage)):
-        yield f"the snapshots' root has {root.exposed} blocks exposed, not {exposed} or more"
+        counted = count(root.exposed, "block")
+        yield f"the snapshots' root has {counted} exposed, not {exposed} or more"
     if root.exposed > model.superblock.blocks:
         yield "the snapshots' root has more blocks exposed than the volume has"
     if snapshots and not root.changed and max(ids, default=0) >= snapshots[-1].id:

@@ -20,7 +20,7 @@ from fsserver.format.groups import GroupTable
 from fsserver.format.inode import Inode, InodeBlock
 from fsserver.format.slices import SLICES_PER_BLOCK, SlicedBlock
 from fsserver.format.snapshots import Copy, decode_copy
-from fsserver.offline.model import MAY_BE_OLD, Model
+from fsserver.offline.model import MAY_BE_OLD, Model, wrong_size
 from fsserver.offline.snapshots.index import Index
 from fsserver.offline.snapshots.usage import Usage, both, union
 
@@ -114,7 +114,7 @@ class Versions:
             with suppress(Damaged):
                 node = self.read_as(position, directory.start, DirectoryNode)
                 if not node.height and len(node.names) != directory.size:
-                    cause = f"{len(node.names)} entries, not {directory.size}"
+                    cause = wrong_size(len(node.names), directory.size)
                     self._note_unsafe(users, cause, directory.number)
 
     def _check_slices(self, inode: Inode, users: range) -> None:

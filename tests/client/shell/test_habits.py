@@ -244,6 +244,9 @@ def test_history_clear_and_the_glossary(sh):
     assert sh("clear") == "" and sh("clear", person=True).startswith("\x1b[H\x1b[2J")
     assert [result(sh, f"help {term}")["term"] for term in TERMS] == list(TERMS)
     assert "did you mean cylinder?" in sh("help cilinder")
+    assert "unknown command or term zzz" in sh("help zzz") and "help glossary" in sh("help zzz")
+    for plural, term in (("misses", "cache"), ("flushes", "flush"), ("entries", "entry")):
+        assert result(sh, f"help {plural}")["term"] == term
     assert sh("help Inodes") == sh("help inode") and "journal" in sh("help journal")
     assert not ADVICE.keys() & all_commands().keys()
 

@@ -47,7 +47,7 @@ def name(txn, directory, inode, kind=None):
 BREAKAGES = {
     "links, not": lambda txn, at: bump(at(b"/hard"), "links"),
     "has 3 links, not 4": lambda txn, at: bump(at(b"/docs"), "links"),
-    "entries, not": lambda txn, at: bump(at(b"/many"), "size"),
+    "entries, but its inode says": lambda txn, at: bump(at(b"/many"), "size"),
     "`..` is wrong": lambda txn, at: bump(at(b"/docs/empty"), "parent_or_device"),
     "1 unused blocks marked used": lambda txn, at: allocator.allocate(txn, 0, 1),
     "in use, but marked free": lambda txn, at: allocator.free(
@@ -73,7 +73,7 @@ BREAKAGES = {
     "is not a file of": lambda txn, at: name(txn, at(b"/"), inodes.load(txn, at(b"/docs").xattrs)),
     "nothing uses this internal": lambda txn, at: setattr(at(b"/docs"), "xattrs", 0),
     "attributes cannot be read": lambda txn, at: setattr(at(b"/7"), "xattrs", at(b"/soft").number),
-    "has 1 links, not 0": lambda txn, at: inodes.set_links(txn, at(b"/soft"), 0),
+    "has 1 link, not 0": lambda txn, at: inodes.set_links(txn, at(b"/soft"), 0),
 }
 
 
