@@ -14,7 +14,7 @@ client can send far ahead and still stop at a failure. Sync works while halted.
 """
 
 from enum import IntFlag
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 from protocol.schema import I64, U32, U63, Catalog
 
@@ -102,7 +102,8 @@ class Hello(NamedTuple):
     """
 
     version: U32 = VERSION
-    knows: bytes = b""
+    knows: Any = b""
+    """Release 1.0.0 took anything here, so whatever is not binary names nothing."""
 
 
 HELLO = Hello(knows=b"kinds")

@@ -65,6 +65,8 @@ class Catalog:
 
 
 def _check_for(annotation: Any) -> _Check:
+    if annotation is Any:
+        return lambda value: True
     origin, args = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
         allowed = args[1]

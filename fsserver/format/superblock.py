@@ -254,7 +254,9 @@ class Superblock:
 
     def log_size(self, zone: int) -> int:
         """In blocks. No zone's log is smaller than that of the zone before."""
-        return self._added_logs[zone - self.first_zones] if self.is_added(zone) else self.log_blocks
+        if self.is_added(zone) and zone < self.zones:  # Damage may point beyond the last.
+            return self._added_logs[zone - self.first_zones]
+        return self.log_blocks
 
     def log_start(self, zone: int) -> int:
         return self.marker_block(zone) + 1

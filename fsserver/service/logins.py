@@ -22,7 +22,8 @@ async def hello(service: Service, peer: Peer, request: fs.Hello) -> dict[str, ob
             await login(service, peer, fs.Login(fs.SUPERUSER))
         except OSError:
             peer.become(None, None)  # Logging in again will say why.
-    peer.greeted, peer.knows_new_kinds = True, b"kinds" in request.knows.split(b",")
+    peer.greeted = True
+    peer.knows_new_kinds = type(request.knows) is bytes and b"kinds" in request.knows.split(b",")
     return {"version": fs.VERSION, "server": VERSION, "uid": peer.uid}
 
 

@@ -183,7 +183,9 @@ def test_a_pickle_carries_the_volume_the_user_and_the_directory(fs, monkeypatch)
 
 def test_an_interrupted_call_never_gets_anothers_reply(fs):
     python("""
-        import errno, platterfs, random, signal
+        import errno, platterfs, random, signal, warnings
+        # Python says this of any coroutine that a signal stops before its first line.
+        warnings.filterwarnings("ignore", "coroutine .* was never awaited")
         fs = platterfs.connect()
         files = {name: name.encode() * 2_000_000 for name in "ab"}
         for name, data in files.items():

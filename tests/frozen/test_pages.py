@@ -8,7 +8,7 @@ import pkgutil
 import re
 from pathlib import Path
 from types import NoneType
-from typing import Annotated, get_args, get_origin
+from typing import Annotated, Any, get_args, get_origin
 
 import fsserver.format
 import fsserver.service.procedures  # It declares every request.
@@ -52,7 +52,9 @@ def wire_type(annotation):
         return f"[{', '.join(map(wire_type, parts))}]"
     if parts:
         return " or ".join(map(wire_type, parts))
-    return {bytes: "binary", str: "string", bool: "bool", NoneType: "nil"}[annotation]
+    return {bytes: "binary", str: "string", bool: "bool", NoneType: "nil", Any: "anything"}[
+        annotation
+    ]
 
 
 def wire_field(request, name):

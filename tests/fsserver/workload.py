@@ -88,7 +88,8 @@ async def apply_to_both(user, model, request):
     try:
         result = await user(request)
     except OSError as error:
-        if error.errno == errno.EIO:
+        is_trouble = error.errno == errno.EROFS and "a snapshot is" not in error.strerror
+        if error.errno == errno.EIO or is_trouble:
             raise
         refusal = error.errno
     if refusal == errno.ENOSPC:

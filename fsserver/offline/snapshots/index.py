@@ -100,7 +100,7 @@ def _find_root(reader: Reader, stored: Bookkeeping) -> int:
     for number in named:
         group = number // superblock.group_blocks
         is_witnessed = named.count(number) > 1 or group not in stored.bitmaps
-        if is_witnessed and superblock.bitmap_block(group) < number < superblock.blocks:
+        if is_witnessed and superblock.blocks > number > superblock.bitmap_block(group):
             with suppress(Damaged):
                 reader.decode(number, SnapshotRoot)
                 return number
