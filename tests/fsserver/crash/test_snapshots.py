@@ -27,7 +27,7 @@ async def test_a_full_disk_is_no_trap_at_any_cut(ending):
 
 
 async def test_a_long_run_leaves_a_prefix_at_every_cut():
-    assert (await snapshotting.long_run(3, 14)).states_with_snapshots >= 100
+    assert (await snapshotting.long_run(3, 25)).states_with_snapshots >= 100
 
 
 async def test_the_harness_catches_a_start_that_leaves_a_rollback_unfinished(monkeypatch):
