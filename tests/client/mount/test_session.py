@@ -3,6 +3,7 @@
 import errno
 import mmap
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -168,7 +169,7 @@ def test_a_bug_in_a_handler_is_an_error_for_that_call_alone(volume, tmp_path):
             (mount.path / "link").readlink()
         assert refusal.value.errno == errno.EIO
         (mount.path / "link").unlink()
-        assert "internal error in readlink" in mount.log.read_text()
+        assert re.search(r"internal error in (Names\.)?readlink", mount.log.read_text())
         mount.log.write_text("")
 
 
