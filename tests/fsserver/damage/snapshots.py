@@ -134,6 +134,9 @@ class TrialWithSnapshots(Trial):
         harm, is_repaired = self.harm, self._stage_name == "after"
         listed = {each.name: each.is_damaged for each in rig.store.snapshots.by_id.values()}
         for name, is_damaged in list(listed.items())[:: 1 if is_repaired else 3]:
+            if name not in harm.image.history.snapshots:
+                self._fail_back("wrong past", f"{name} was never taken")
+                continue
             right = brief(harm.image.history.snapshots[name])
             found, has_failed = await readable_in(rig, name)
             self.outcomes["snapshots that were read"] += 1
