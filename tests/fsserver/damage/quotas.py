@@ -51,13 +51,7 @@ class TrialWithQuotas(Trial):
             return
         self.outcomes["quota limits were lost"] += 1
         harm, is_whole = self.harm, self.harm.image.reader.is_whole
-        logged = harm.image.logged_by(harm.whole_commits)
-        struck = {
-            number: raw
-            for number, raw in _nodes(harm.image).items()
-            # A node that was only in the log is struck along with its commit.
-            if number in harm.blocks or not (harm.holds(number, raw) or number in logged)
-        }
+        struck = {n: raw for n, raw in _nodes(harm.image).items() if n in harm.blocks}
         spared = [uid for uid in lost if not any(b"l%010d" % uid in raw for raw in struck.values())]
         has_older = any(is_whole(harm.block(number), b"QUOT", number) for number in struck)
         if spared:
