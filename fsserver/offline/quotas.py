@@ -116,7 +116,7 @@ class QuotaCheck:
     def _salvage(self) -> None:
         """The bitmaps' tags lead to the leaves that the tree no longer does."""
         model, leaves, unreadable = self._model, 0, 0
-        for number in self._strays():
+        for number in dict.fromkeys(self._strays()):
             try:
                 node = self._read(number)
                 self._claim(number)
@@ -130,7 +130,7 @@ class QuotaCheck:
                     self._entries.setdefault(key, value)
         if not (self._has_feature or self._root or leaves or unreadable):
             return
-        has_every_tag = model.stored.unsound <= model.stored.bitmaps.keys()
+        has_every_tag = not model.stored.unsound  # A bitmap that is whole may be an older one.
         has_every_leaf = has_every_tag and not unreadable and (leaves or not self._root)
         for low, high, height in self._gaps:
             holds_limits = low < _AFTER_LIMITS and high > DEFAULT_KEYS
@@ -149,8 +149,8 @@ class QuotaCheck:
                 if group * size + index not in self._blocks:
                     yield group * size + index
         if any(height != 0 for _, _, height in self._gaps):
-            for group in sorted(model.stored.unsound - model.stored.bitmaps.keys()):
-                yield from model.reader.scan(group, QuotaNode)
+            for group in sorted(model.stored.unsound):
+                yield from (n for n in model.reader.scan(group, QuotaNode) if n not in self._blocks)
 
     def _count(self, below: int) -> Counter[bytes]:
         inodes, use = self._model.inodes, Counter[bytes]()
