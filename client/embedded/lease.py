@@ -45,7 +45,7 @@ class Lease:
         if not host.wait_readable([self._connection.fileno()], 0) and (
             second := join(self._folder, settings)
         ):
-            second.close()
+            second.give_up()  # Or the supervisor could take it for the last, after we have left.
             return True
         return False
 
