@@ -3,12 +3,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest
+# The tests start thousands of programs, which without bytecode would each compile their source.
+PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/python -m pytest
 IN_PARALLEL := -q -n auto --maxprocesses 4 --dist worksteal
 EXTRAS ?= test
 MAKEFLAGS += --no-print-directory
 
-.PHONY: run test test-compiled lint installs manual release-1 soak fuzz scale conformance ceph compose floors bench bench-installs clean
+.PHONY: run test compiled test-compiled lint installs manual release-1 soak fuzz scale conformance ceph compose floors bench bench-installs clean
 
 run: $(VENV)/.has-base  ## The shell on the embedded stack. ARGS are passed on.
 	@$(BIN)/platterfs $(ARGS)
@@ -16,12 +17,14 @@ run: $(VENV)/.has-base  ## The shell on the embedded stack. ARGS are passed on.
 test: $(VENV)/.has-test
 	$(PYTEST) $(IN_PARALLEL) $(ARGS)
 
-# The same suite on the compiled wheel. It runs from a copy, where no source can be imported.
 COMPILED := $(abspath $(VENV))/compiled
-test-compiled: | $(BIN)/pip
+compiled: | $(BIN)/pip
 	$(BIN)/python -m venv --clear $(COMPILED)
 	PLATTERFS_COMPILE=1 $(COMPILED)/bin/pip wheel --quiet --no-deps --wheel-dir $(COMPILED)/wheel .
 	$(COMPILED)/bin/pip install --quiet -c constraints.txt "$$(ls $(COMPILED)/wheel/*.whl)[$(EXTRAS)]"
+
+# The same suite on the compiled wheel. It runs from a copy, where no source can be imported.
+test-compiled: compiled
 	copy=$$(mktemp -d) && trap 'rm -rf "$$copy"' EXIT && \
 		cp -R tests benchmarks docs examples README.md pyproject.toml "$$copy" && cd "$$copy" && \
 		$(COMPILED)/bin/platterfs-server --version | grep '(compiled)' && \
@@ -71,8 +74,8 @@ floors: | $(BIN)/pip
 	$(FLOORS)/bin/python -m pip install --quiet -c $(FLOORS)/constraints.txt -e '.[test,mount]'
 	$(FLOORS)/bin/python -m pytest -q $(ARGS)
 
-bench: $(VENV)/.has-test
-	$(BIN)/python -m benchmarks $(ARGS)
+bench: compiled
+	$(COMPILED)/bin/python -m benchmarks $(ARGS)
 
 bench-installs: $(VENV)/.has-test
 	$(BIN)/python -m benchmarks.installs $(ARGS)

@@ -16,14 +16,15 @@ from setuptools.command.build_ext import build_ext
 
 HOT_MODULES = {
     "protocol": "calls framing inbox schema",
+    "platterfs_shared/process": "polling",
     "fsserver": "volume",
     "fsserver/format": "block directory filemap groups inode quotas slices snapshots superblock",
-    "fsserver/storage": "cache committer fetcher quotas snapshots store transaction",
+    "fsserver/storage": "cache committer fetcher quotas runs snapshots store transaction",
     "fsserver/structures": "*",
     "fsserver/operations": "*",
     "fsserver/service": "backlog dispatch peer",
     "client/mount": "attributes contents delegation device dispatch files inodes kernel link"
-    " listing locking lookups loop names paths remote shown spares",
+    " listing locking lookups loop names paths prefetch remote shown spares",
     "client/shell/language": "operands parser",
     "client/shell/engine": "pipeline",
 }

@@ -8,11 +8,15 @@ import time
 import uvloop
 
 import client
-from benchmarks.speed import Pair, seconds, shell
+from benchmarks.speed import Pair, seconds, shell, small_file_script, write_noise
 from benchmarks.workloads import MB, noise
+from fsserver.format.block import BLOCK_BYTES
+from fsserver.format.groups import GroupTable
+from fsserver.format.superblock import Superblock
 from tests.stack import Stack, peak_memory_bytes, program
 
 TEN_GIB = (20 * 1024, 1024)
+ONE_TIB = (1 << 21, 1024)
 MEMORY_LIMIT_MB = (64 << 20) / MB + 100
 
 
@@ -79,3 +83,41 @@ def ten_times_the_work(folder):
         yield Pair(
             f"memory with {title.partition(' against')[0]}", "MB", memory, MEMORY_LIMIT_MB, most=1
         )
+
+
+def _fill_all_but_the_end(image):
+    """Nobody can wait for a tebibyte to be written. But the allocator knows a full group only by
+    its entry in a table, so it is enough to mark 99 of each 100 as full there."""
+    with image.open("r+b") as file:
+        superblock = Superblock.decode(file.read(BLOCK_BYTES), 0)
+        for zone in range(superblock.zones):
+            number = superblock.table_block(zone)
+            file.seek(number * BLOCK_BYTES)
+            table = GroupTable.decode(file.read(BLOCK_BYTES), superblock.volume_id, number)
+            for index, group in enumerate(superblock.groups_of(zone)):
+                if 0 < group < superblock.groups * 0.99:
+                    table.change_free(index, -table.free_blocks[index])
+            file.seek(number * BLOCK_BYTES)
+            file.write(table.encode(superblock.volume_id, number))
+
+
+def a_nearly_full_tebibyte(folder):
+    """A large file first takes the room in the root's group. The free space is then far from it."""
+    times, script = [], small_file_script(20_000, directories=1000)
+    write_noise(folder / "filler", 20)
+    for name in ("full", "empty"):
+        (folder / name).mkdir()
+        with Stack(folder / name, ONE_TIB) as stack:
+            if name == "full":
+                stack.stop()
+                _fill_all_but_the_end(stack.image)
+                stack.start()
+            shell(stack, f"put {folder / 'filler'}")
+            times.append(seconds(lambda it=stack: it.shell(script, check=True)) / 20_000 * 1e6)
+            if name == "full":
+                memory = peak_memory_bytes(stack.fs.process.pid) / MB
+    yield Pair("1 TiB that is 99% full against an empty one", "us a file", *times, most=1.5)
+    yield Pair("memory with that", "MB", memory, MEMORY_LIMIT_MB, most=1)
+
+
+MEASURES = [ten_times_the_work, a_nearly_full_tebibyte]

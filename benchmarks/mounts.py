@@ -9,13 +9,15 @@ import os
 import subprocess
 import sysconfig
 import tarfile
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
+from benchmarks.meter import took
 from benchmarks.peers import fuse2fs, null_file_system, sshfs
-from benchmarks.speed import TWO_GIB, Pair, seconds
-from benchmarks.workloads import MB, noise
+from benchmarks.speed import TWO_GIB, Pair, rates
+from benchmarks.workloads import MB, noise, postmark
 from tests.mounting import Mount
 from tests.stack import Stack
 
@@ -51,13 +53,6 @@ def write_100_bytes(top):
             file.write(b"x" * 100)
 
 
-def postmark(top):
-    settings = f"set location {top}\nset number {POSTMARK_FILES}\n"
-    script = f"{settings}set transactions {POSTMARK_TRANSACTIONS}\nrun\nquit\n"
-    done = subprocess.run(["postmark"], input=script, capture_output=True, text=True, check=True)
-    assert "Error" not in done.stdout + done.stderr and "Deleting files...Done" in done.stdout
-
-
 def source_tree():
     """The standard library's Python files, in order, up to 15 MB, and how many those are."""
     library, archive = Path(sysconfig.get_path("stdlib")), io.BytesIO()
@@ -79,13 +74,13 @@ def git_add(top):
 
 def against_other_mounts(folder):
     @contextmanager
-    def ours():
+    def ours(stack):
         with Mount("--socket", stack.socket) as mount:
             yield mount.path
 
-    def step_seconds(mounted, step):
+    def step_took(mounted, step):
         with mounted as top:
-            return seconds(lambda: (step(top), os.statvfs(top)))
+            return took(lambda: (step(top), os.statvfs(top)))
 
     archive, files = source_tree()
     steps = [
@@ -94,17 +89,29 @@ def against_other_mounts(folder):
         ("read", read, len(NAMES), "files/s"),
         ("unlink", unlink, len(NAMES), "files/s"),
         ("write 100 bytes", write_100_bytes, WRITES, "calls/s"),
-        ("PostMark", postmark, POSTMARK_TRANSACTIONS, "transactions/s"),
+        (
+            "PostMark",
+            lambda top: postmark(top, POSTMARK_FILES, POSTMARK_TRANSACTIONS),
+            POSTMARK_TRANSACTIONS,
+            "transactions/s",
+        ),
         ("unpack a source tree", partial(unpack, archive), files, "files/s"),
         ("`git add`", git_add, files, "files/s"),
     ]
-    with Stack(folder, TWO_GIB) as stack:
+    without_polling = partial(mock.patch.dict, os.environ, PLATTERFS_POLL="0")
+    (folder / "sleeping").mkdir()
+    with ExitStack() as running:
+        stack = running.enter_context(Stack(folder, TWO_GIB))
+        with without_polling():
+            sleeping = running.enter_context(Stack(folder / "sleeping", TWO_GIB))
         for name, step, count, unit in steps:
-            our_s = step_seconds(ours(), step)
-            best_s = min(step_seconds(peer(folder), step) for peer in (sshfs, fuse2fs))
-            title = f"{name}, against the better of sshfs and fuse2fs"
-            yield Pair(title, unit, count / our_s, count / best_s, least=1)
+            polled = step_took(ours(stack), step)
+            with without_polling():
+                slept = step_took(ours(sleeping), step)
+            best = min(step_took(peer(folder), step) for peer in (sshfs, fuse2fs))
+            yield rates(name, unit, count, polled, best, least=1)
+            yield rates(f"{name}, with polling off", unit, count, slept, best)
             if step in (create, unlink, write_100_bytes):
-                null_s = step_seconds(null_file_system(folder, has_files=step is unlink), step)
-                each_us = (1e6 * total_s / count for total_s in (our_s, null_s))
+                null = step_took(null_file_system(folder, has_files=step is unlink), step)
+                each_us = (1e6 * it.seconds / count for it in (polled, null))
                 yield Pair(f"{name}, against a null file system", "us", *each_us, most=2.5)

@@ -5,49 +5,50 @@ import sys
 import time
 from contextlib import ExitStack, contextmanager
 
+from benchmarks.meter import took
 from tests.diskserver.running import Disk, eventually, tool
 from tests.fsserver.service.wire import Wire
 from tests.mounting import Mount
 from tests.stack import Server
 from tests.system.backends import free_port
 
-DISK_OPTIONS = ("--scheduler", "c-look")
+QUIETLY = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 
 class Peer:
     """`mounted` starts with cold caches, and ends with everything written home."""
 
-    def __init__(self, folder, geometry, delay_us):
-        self.folder, self.image = folder, folder / "disk.img"
-        self.geometry, self.delay_us = geometry, delay_us
+    def __init__(self, folder, geometry, timing=()):
+        """`timing` has the disk server's options. With none, nothing takes time."""
+        self.folder, self.geometry, self.timing = folder, geometry, timing
 
     def __enter__(self):
-        self._running = ExitStack()
-        self.is_new = not self.image.exists()
-        options = ("--delay", self.delay_us, *DISK_OPTIONS)
-        disk = Disk(self.folder, *options, geometry=self.geometry, nbd=True)
-        self.disk = self._running.enter_context(disk)
-        try:
+        self.is_new = not (self.folder / "disk.img").exists()
+        options = ("--scheduler", "c-look", *self.timing)
+        with ExitStack() as self._running:
+            disk = Disk(self.folder, *options, geometry=self.geometry, nbd=True)
+            self.disk = self._running.enter_context(disk)
+            self.disk_pids = [disk.process.pid]
             self.start()
-        except BaseException:
-            self._running.close()
-            raise
+            self._running = self._running.pop_all()
         return self
 
     def __exit__(self, *_):
         self._running.close()
 
     def measure(self, workload, *, writes):
-        """Cylinders crossed and seconds taken. Mounting is left out, as is an idle unmount."""
-        with self.mounted() as path:
-            self.disk.ask("park")
-            self.disk.ask("stats", True)
-            started = time.perf_counter()
+        """Mounting is left out, as are an idle unmount and the disk's own processor time."""
+
+        def work():
             workload(path)
             if writes:
                 self.write_home()
-            seconds = time.perf_counter() - started
-            return {"cylinders": self.disk.ask("stats")["seek_distance"], "seconds": seconds}
+
+        with self.mounted() as path:
+            self.disk.ask("park")
+            self.disk.ask("stats", True)
+            times = took(work, without=self.disk_pids)
+            return {"cylinders": self.disk.ask("stats")["seek_distance"], **times._asdict()}
 
 
 class Platter(Peer):
@@ -55,23 +56,17 @@ class Platter(Peer):
 
     def start(self):
         self.socket = self.folder / "fs.sock"
-        arguments = (
-            "--disk",
-            self.disk.address,
-            "--socket",
-            self.socket,
-            "--allocator",
-            self.allocator,
-        )
+        places = ("--disk", self.disk.address, "--socket", self.socket)
+        arguments = (*places, "--allocator", self.allocator)
         self._running.enter_context(
             Server("platterfs-server", *arguments, log=self.folder / "fs.log")
         )
 
     @contextmanager
     def mounted(self):
-        with Mount("--socket", self.socket) as self._mount, Wire(str(self.socket)) as self._wire:
+        with Mount("--socket", self.socket) as mount, Wire(str(self.socket)) as self._wire:
             self.write_home()
-            yield self._mount.path
+            yield mount.path
             self.write_home()
 
     def write_home(self):
@@ -82,55 +77,80 @@ class FirstFit(Platter):
     allocator = "first-fit"
 
 
-class Ext4(Peer):
-    """The kernel's ext4, on a loop device over the disk server's NBD export."""
+class OnLoopDevice(Peer):
+    """A file system of Linux's, on a loop device over the disk server's NBD export."""
+
+    mkfs = ()
 
     def start(self):
-        self.point = self.folder / "mnt"
-        self.point.mkdir(exist_ok=True)
+        self.point, export, undo = self.folder / "mnt", self.folder / "export", self._running
+        for path in (self.point, export):
+            path.mkdir(exist_ok=True)
+        command = ["nbdfuse", "-C", "1", export / "disk", self.disk.uri]
+        self.disk_pids.append(undo.enter_context(subprocess.Popen(command)).pid)
+        undo.callback(subprocess.run, ["umount", "--lazy", export])
+        eventually((export / "disk").exists)
+        self.loop = tool("losetup", "-f", "--show", "--direct-io=on", export / "disk").strip()
+        undo.callback(tool, "losetup", "-d", self.loop)
+        with open(f"/sys/block/{self.loop.removeprefix('/dev/')}/queue/scheduler", "w") as knob:
+            knob.write("mq-deadline")
         if self.is_new:
-            with self._block_device() as loop:
-                eager = "lazy_itable_init=0,lazy_journal_init=0"
-                tool("mkfs.ext4", "-q", "-b", 4096, "-m", 0, "-E", eager, loop)
-
-    @contextmanager
-    def _block_device(self):
-        export = self.folder / "export"
-        export.mkdir(exist_ok=True)
-        with (
-            subprocess.Popen(["nbdfuse", "-C", "1", export / "disk", self.disk.uri]),
-            ExitStack() as undo,
-        ):
-            undo.callback(subprocess.run, ["umount", "--lazy", export])
-            eventually((export / "disk").exists)
-            loop = tool("losetup", "-f", "--show", "--direct-io=on", export / "disk").strip()
-            undo.callback(tool, "losetup", "-d", loop)
-            with open(f"/sys/block/{loop.removeprefix('/dev/')}/queue/scheduler", "w") as scheduler:
-                scheduler.write("mq-deadline")
-            yield loop
+            tool(*self.mkfs, self.loop)
 
     @contextmanager
     def mounted(self):
-        with self._block_device() as loop:
-            tool("mount", "-o", "noatime", loop, self.point)
-            try:
-                self._wait_until_idle()
-                yield self.point
-            finally:
-                self.write_home()
+        tool("blockdev", "--flushbufs", self.loop)
+        self.mount()
+        try:
+            self._wait_until_idle()
+            yield self.point
+        finally:
+            self.write_home()
 
-    def _wait_until_idle(self):
-        """After mounting, ext4 reads its bitmaps in the background. That is not held against it."""
-        before = None
-        while before != (before := self.disk.ask("stats")["requests"]):
-            time.sleep(0.1)
+    def mount(self):
+        tool("mount", "-o", "noatime", self.loop, self.point)
 
     def write_home(self):
         if self.point.is_mount():
             tool("umount", self.point)
 
+    def _wait_until_idle(self):
+        """After mounting, ext4 reads its bitmaps in the background. That is not held against it."""
+        before = None
+        while before != (before := self.disk.ask("stats")["requests"]):
+            time.sleep(0.05)
 
-PEERS = {"PlatterFS": Platter, "first-fit": FirstFit, "ext4": Ext4}
+
+class Ext4(OnLoopDevice):
+    mkfs = ("mkfs.ext4", "-q", "-b", 4096, "-m", 0, "-E", "lazy_itable_init=0,lazy_journal_init=0")
+
+
+class Xfs(OnLoopDevice):
+    mkfs = ("mkfs.xfs", "-q")
+
+
+class Btrfs(OnLoopDevice):
+    mkfs = ("mkfs.btrfs", "-q", "-m", "single")
+
+
+class Fuse2fs(Ext4):
+    def mount(self):
+        self._daemon = subprocess.Popen(["fuse2fs", self.loop, self.point, "-f"], **QUIETLY)
+        eventually(self.point.is_mount)
+
+    def write_home(self):
+        super().write_home()
+        self._daemon.wait()  # It writes its cache out only after the unmount.
+
+
+PEERS = {
+    "PlatterFS": Platter,
+    "first-fit": FirstFit,
+    "ext4": Ext4,
+    "XFS": Xfs,
+    "btrfs": Btrfs,
+    "fuse2fs": Fuse2fs,
+}
 
 
 @contextmanager
@@ -159,8 +179,7 @@ def fuse2fs(folder):
     if not image.exists():
         point.mkdir()
         tool("mkfs.ext4", "-q", "-b", 4096, image, "2G")
-    quietly = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(["fuse2fs", image, point, "-f"], **quietly):
+    with subprocess.Popen(["fuse2fs", image, point, "-f"], **QUIETLY):
         eventually(point.is_mount)
         try:
             yield point

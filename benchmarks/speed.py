@@ -16,6 +16,7 @@ import msgpack
 import uvloop
 
 import client
+from benchmarks.meter import processor_s, took
 from benchmarks.workloads import MB, noise
 from tests.diskserver.running import Disk, framed, tool
 from tests.fsserver.service.wire import Wire
@@ -34,6 +35,15 @@ class Pair(NamedTuple):
     theirs: float
     least: float = 0
     most: float = float("inf")
+    our_processor_s: float = 0
+    their_processor_s: float = 0
+
+
+def rates(measure, unit, amount, ours, theirs, least=0):
+    """From what the same amount of work took on each side."""
+    figures = amount / ours.seconds, amount / theirs.seconds
+    used = {"our_processor_s": ours.processor_s, "their_processor_s": theirs.processor_s}
+    return Pair(measure, unit, *figures, least, **used)
 
 
 def seconds(action, *arguments):
@@ -53,9 +63,9 @@ def warm_the_page_cache(folder):
     (folder / "warm").unlink()
 
 
-def copy_seconds(folder, action, *arguments):
+def copy_took(folder, action, *arguments):
     warm_the_page_cache(folder)
-    return seconds(action, *arguments)
+    return took(action, *arguments)
 
 
 def shell(stack, *commands):
@@ -86,17 +96,17 @@ def streams_against_nbdcopy(folder):
     source, copy = folder / "source", folder / "copy"
     write_noise(source, 800)
     with Stack(folder, TWO_GIB) as stack:
-        put = copy_seconds(folder, shell, stack, f"put {source} f")
+        put = copy_took(folder, shell, stack, f"put {source} f")
         shell(stack, "bdrop")
-        get = copy_seconds(folder, shell, stack, f"get f {copy}")
+        get = copy_took(folder, shell, stack, f"get f {copy}")
     assert filecmp.cmp(source, copy, shallow=False)
     copy.unlink()
     os.sync()
     with nbdkit(folder) as uri:
-        copy_in = copy_seconds(folder, tool, "nbdcopy", "-C", 1, "--flush", source, uri)
-        copy_out = copy_seconds(folder, tool, "nbdcopy", "-C", 1, uri, copy)
-    yield Pair("`put` of 800 MB against nbdcopy", "MB/s", 800 / put, 800 / copy_in, least=0.4)
-    yield Pair("`get` of 800 MB against nbdcopy", "MB/s", 800 / get, 800 / copy_out, least=0.4)
+        copy_in = copy_took(folder, tool, "nbdcopy", "-C", 1, "--flush", source, uri)
+        copy_out = copy_took(folder, tool, "nbdcopy", "-C", 1, uri, copy)
+    yield rates("`put` of 800 MB against nbdcopy", "MB/s", 800, put, copy_in, least=0.7)
+    yield rates("`get` of 800 MB against nbdcopy", "MB/s", 800, get, copy_out, least=0.7)
 
 
 def export_against_nbdkit(folder):
@@ -118,8 +128,8 @@ def export_against_nbdkit(folder):
             ("randwrite", "4k"),
             ("randread", "4k"),
         ):
-            rates = rate(disk.uri, pattern, size), rate(uri, pattern, size)
-            yield Pair(f"NBD export against nbdkit: {pattern}, {size}", "MB/s", *rates, least=0.6)
+            found = rate(disk.uri, pattern, size), rate(uri, pattern, size)
+            yield Pair(f"NBD export against nbdkit: {pattern}, {size}", "MB/s", *found, least=0.6)
 
 
 def _round_trips(port, requests, reply_bytes):
@@ -166,6 +176,22 @@ def small_file_script(files, directories=10):
     paths = (f"d{index % directories}/f{index}" for index in range(files))
     start = "".join(f"mkdir d{index}\n" for index in range(directories))
     return start + "".join(f"mk {path}\nw {path} 100 {'x' * 100}\ncat {path}\n" for path in paths)
+
+
+def a_trickle_of_requests(folder):
+    """Of each three, one makes a file of 100 bytes, one reads it, and one asks for its size."""
+    with Stack(folder, TWO_GIB) as stack, Wire(stack.socket) as wire:
+        before_s, started = processor_s(stack.fs.process.pid), time.perf_counter()
+        for index in range(3000):
+            time.sleep(max(started + index / 1000 - time.perf_counter(), 0))
+            name = b"%d" % (index // 3)
+            writing = ("replace", name, None, noise(index, 100), 0o644)
+            request = (writing, ("read", name, None, 0, 100), ("stat", name))[index % 3]
+            assert wire.call(*request)[0] is None
+        share = (processor_s(stack.fs.process.pid) - before_s) / (time.perf_counter() - started)
+    yield Pair(
+        "the server at 1,000 requests a second against a core", "%", 100 * share, 100, most=0.15
+    )
 
 
 def a_cached_read_beside_a_slow_disk(folder):
@@ -235,6 +261,7 @@ MEASURES = [
     streams_against_nbdcopy,
     export_against_nbdkit,
     against_an_echo,
+    a_trickle_of_requests,
     a_cached_read_beside_a_slow_disk,
     insert_in_large_against_small,
     starting,

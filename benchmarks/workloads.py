@@ -24,13 +24,13 @@ class Scale(NamedTuple):
     """The files of one size, together."""
     large_bytes: int
     mean_aged_bytes: int
+    postmark_files: int
 
 
-# What ext4 has left on the small disk at 70% sets the small scale.
-SCALES = {
-    (2048, 1024): Scale(2000, 50, 100, 20 * MB, 10 * MB, 100 * MB, 128 * KIB),
-    (642, 64): Scale(400, 20, 100, 2 * MB, 2 * MB, 3 * MB, 12 * KIB),
-}
+LARGE = Scale(2000, 50, 100, 20 * MB, 10 * MB, 100 * MB, 128 * KIB, 500)
+"""For a disk of 1 GiB."""
+SMALL = Scale(400, 20, 100, 2 * MB, 2 * MB, 3 * MB, 12 * KIB, 100)
+"""For one of 20 MiB. It is what ext4 has room for there, at 70% full."""
 
 
 class Workload(NamedTuple):
@@ -54,6 +54,18 @@ def sequences(scale):
     for size in (5, 20, 300):
         yield _accesses(f"{size} KiB files", size * KIB, scale.set_bytes // (size * KIB))
     yield _accesses("one large file", scale.large_bytes, 1)
+    yield [Workload("PostMark", lambda top: _postmark_in_new_directory(top, scale), True)]
+
+
+def postmark(top, files, transactions):
+    script = f"set location {top}\nset number {files}\nset transactions {transactions}\nrun\nquit\n"
+    done = subprocess.run(["postmark"], input=script, capture_output=True, text=True, check=True)
+    assert "Error" not in done.stdout + done.stderr and "Deleting files...Done" in done.stdout
+
+
+def _postmark_in_new_directory(top, scale):
+    top.mkdir()
+    postmark(top, scale.postmark_files, 2 * scale.postmark_files)
 
 
 def _small_files(scale):
@@ -175,13 +187,13 @@ def _accesses(label, size, count):
     ]
 
 
-def age(top, scale):
+def age(top, scale, seed):
     """Fill to 80% and thin to 55%, three times, then fill to 70%, each by its own `df`.
 
     Files come in projects of 40. One in four goes to an older project. Thinning removes single
     files, and sometimes a whole project.
     """
-    chance, projects, made = random.Random(2), {}, 0
+    chance, projects, made = random.Random(seed), {}, 0
 
     def fullness():
         space = os.statvfs(top)

@@ -5,7 +5,7 @@ import errno
 import logging
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Any, Self
+from typing import Any, Final, Self
 
 from fsserver.devices.device import passing_over_damage
 from fsserver.format.superblock import State, Superblock
@@ -26,7 +26,7 @@ from fsserver.structures.preservation import preserve
 from protocol.errors import error_message
 from protocol.schema import Request
 
-ONLY_TRACES = (
+ONLY_TRACES: Final = (
     "the disk holds a PlatterFS volume whose start has been written over:"
     " stop the server, and run platterfs-fsck --repair"
 )

@@ -7,7 +7,7 @@ The id 0 is the server's own: with an errno it is hanging up, and with nil it se
 import operator
 import struct
 import threading
-from typing import Any, NoReturn
+from typing import Any, Final, NoReturn
 
 import msgpack
 
@@ -15,16 +15,16 @@ from protocol.errors import ProtocolError, error_message, error_name
 from protocol.inbox import Inbox
 from protocol.schema import WIRE_NAMES, Request
 
-LENGTH = struct.Struct(">I")
-MAX_DATA_BYTES = 4 << 20
-MAX_FRAME_BYTES = MAX_DATA_BYTES + (256 << 10)
-MAX_REQUEST_ITEMS = 4096
+LENGTH: Final = struct.Struct(">I")
+MAX_DATA_BYTES: Final = 4 << 20
+MAX_FRAME_BYTES: Final = MAX_DATA_BYTES + (256 << 10)
+MAX_REQUEST_ITEMS: Final = 4096
 """Array elements in one request, at all depths together."""
 
 Part = bytes | memoryview
 
-_BULK_BYTES = 16 << 10
-_BIN_32 = b"\xc6"
+_BULK_BYTES: Final = 16 << 10
+_BIN_32: Final = b"\xc6"
 _ARRAYS, _BYTES = (tuple, list), (bytes, memoryview)
 
 
@@ -126,13 +126,14 @@ class FrameReader:
             if not self._requests:
                 return msgpack.unpackb(body, use_list=False)
             self._items_left = MAX_REQUEST_ITEMS
+            is_short = len(body) <= MAX_REQUEST_ITEMS  # Each item takes at least a byte.
             return msgpack.unpackb(
                 body,
                 use_list=False,
                 max_array_len=MAX_REQUEST_ITEMS,
                 max_map_len=0,
                 max_ext_len=0,
-                list_hook=self._count_items,
+                list_hook=None if is_short else self._count_items,
                 object_hook=_refuse_map,
             )
         except (ValueError, TypeError, msgpack.UnpackException) as error:

@@ -14,23 +14,23 @@ client can send far ahead and still stop at a failure. Sync works while halted.
 """
 
 from enum import IntFlag
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Final, NamedTuple
 
 from protocol.schema import I64, U32, U63, Catalog
 
-VERSION = 1
-SUPERUSER = 1
+VERSION: Final = 1
+SUPERUSER: Final = 1
 
-MAX_UID = (1 << 31) - 1
-MAX_NAME_BYTES = 255
-MAX_PATH_BYTES = 4096
-MAX_SYMLINK_HOPS = 40
-MAX_FILE_BYTES = 1 << 62
-MAX_LINKS = (1 << 32) - 1
-MAX_PAGE_ENTRIES = 1024
-MAX_XATTR_BYTES = 128 << 10
+MAX_UID: Final = (1 << 31) - 1
+MAX_NAME_BYTES: Final = 255
+MAX_PATH_BYTES: Final = 4096
+MAX_SYMLINK_HOPS: Final = 40
+MAX_FILE_BYTES: Final = 1 << 62
+MAX_LINKS: Final = (1 << 32) - 1
+MAX_PAGE_ENTRIES: Final = 1024
+MAX_XATTR_BYTES: Final = 128 << 10
 """All the extended attributes of one file together."""
-MAX_PASSWORD_BYTES = 1024
+MAX_PASSWORD_BYTES: Final = 1024
 
 At = bytes | U63 | None
 Mode = Annotated[int, range(1 << 16)]

@@ -1,8 +1,9 @@
 """Bytes that have arrived and wait to be parsed. A large payload is copied once, when whole."""
 
 from collections import deque
+from typing import Final
 
-_SMALL_BYTES = 4096
+_SMALL_BYTES: Final = 4096
 
 
 class Inbox:

@@ -5,25 +5,25 @@ else's requests. So all that the mount has learned stays true, and it can tell t
 succeed. It puts such a change in the socket and answers its own caller at once: it *sends behind*.
 """
 
-from typing import Annotated, NamedTuple
+from typing import Annotated, Final, NamedTuple
 
 from protocol.fs import CATALOG, At, Owner, Permissions
 from protocol.schema import U32, U63, Catalog
 
-LEASE_S = 1.0
+LEASE_S: Final = 1.0
 """A delegation ends this long after it was last asked for."""
-RESET_WAIT_S = 5.0
+RESET_WAIT_S: Final = 5.0
 """How long a rollback or a format waits for a mount to empty the kernel's caches."""
-OVERTAKE = 0
+OVERTAKE: Final = 0
 """As a request's fifth element: it need not wait for those that were sent behind."""
-MAY_GO_BEHIND = ("write", "setattr", "unlink", "link", "name_spare", "reopen")
-MAX_BEHIND = 1024
+MAY_GO_BEHIND: Final = ("write", "setattr", "unlink", "link", "name_spare", "reopen")
+MAX_BEHIND: Final = 1024
 """With more than this unanswered, a mount's caller waits. Others may have to wait for all that was
 sent behind, so it is only so many requests, and only of the kinds that are soon done."""
-FIRST_OWN_HANDLE = 1 << 62
-MAX_SPARES = 31
-MAX_SLICED_BYTES = 31 * 128
-CHANGE_BYTES = 64 << 10
+FIRST_OWN_HANDLE: Final = 1 << 62
+MAX_SPARES: Final = 31
+MAX_SLICED_BYTES: Final = 31 * 128
+CHANGE_BYTES: Final = 64 << 10
 """What a mount counts against its room for each change or spare, beyond the data."""
 
 NOTICES = Catalog()
@@ -50,7 +50,10 @@ class Grant(NamedTuple):
 
 @CATALOG.request("mount")
 class Mount(NamedTuple):
-    """From now on this connection is a mount's: it gets notices, and its requests may overlap."""
+    """From now on this connection is a mount's: it gets notices, and its requests may overlap.
+
+    Each entry of its listings ends in one more field: false if the file has no extended attributes.
+    """
 
 
 @CATALOG.request("delegate")
@@ -102,6 +105,16 @@ class NameSpare(NamedTuple):
     at: At
     handle: U63
     mode: Permissions
+
+
+@CATALOG.request("read_files")
+class ReadFiles(NamedTuple):
+    """The whole contents of each of these files, fetched in one sweep of the head.
+
+    A file that cannot be read gives nil, and so does one that would take the reply past 4 MiB.
+    """
+
+    nodes: tuple[bytes, ...]
 
 
 @CATALOG.request("rename_whiteout")

@@ -4,16 +4,16 @@ A snapshot is read with the ordinary requests, under /.snapshots/NAME. Changing 
 with EROFS, and a handle or node in a snapshot that has been deleted gives ESTALE.
 """
 
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from protocol.fs import CATALOG
 
-DIRECTORY = b".snapshots"
-MAX_SNAPSHOTS = 4096
-MAX_NAME_BYTES = 128
-ID_SHIFT = 37
+DIRECTORY: Final = b".snapshots"
+MAX_SNAPSHOTS: Final = 4096
+MAX_NAME_BYTES: Final = 128
+ID_SHIFT: Final = 37
 """In a snapshot, a Stat's `inode` has the snapshot's number from this bit up."""
-INODE_MASK = (1 << ID_SHIFT) - 1
+INODE_MASK: Final = (1 << ID_SHIFT) - 1
 
 
 @CATALOG.request("take_snapshot")

@@ -4,15 +4,15 @@ Each parser raises a ValueError that says what it expected.
 """
 
 import re
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
-SECTOR_BYTES = 512
-MAX_DISK_BYTES = 16 << 40
+SECTOR_BYTES: Final = 512
+MAX_DISK_BYTES: Final = 16 << 40
 
-_NBD_PORT = 10809
-_SIZE_SHIFTS = {"": 0, "k": 10, "m": 20, "g": 30, "t": 40}
-_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
-_MICROSECONDS = {"": 1.0, "ns": 1e-3, "us": 1.0, "ms": 1e3, "s": 1e6}
+_NBD_PORT: Final = 10809
+_SIZE_SHIFTS: Final = {"": 0, "k": 10, "m": 20, "g": 30, "t": 40}
+_SECONDS: Final = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
+_MICROSECONDS: Final = {"": 1.0, "ns": 1e-3, "us": 1.0, "ms": 1e3, "s": 1e6}
 
 
 class Geometry(NamedTuple):

@@ -151,7 +151,7 @@ def stack_environment() -> dict[str, str]:
     return {
         name: value
         for name, value in os.environ.items()
-        if not name.startswith("PLATTERFS_") or name == "PLATTERFS_DEBUG"
+        if not name.startswith("PLATTERFS_") or name in ("PLATTERFS_DEBUG", "PLATTERFS_POLL")
     }
 
 

@@ -33,8 +33,9 @@ class Contents:
         ahead, inode.ahead = inode.ahead, None
         if ahead is not None:
             with contextlib.suppress(OSError):
-                contents: bytes = await ahead
-                if self._remote.is_true(inode.ahead_at) and inode.changed_at <= inode.ahead_at:
+                contents: bytes | None = await ahead
+                is_true = self._remote.is_true(inode.ahead_at)
+                if contents is not None and is_true and inode.changed_at <= inode.ahead_at:
                     return contents[offset : offset + size]
         request = fs.Read(b"", self._files.get(number).handle, offset, size)
         data: bytes = await self._remote.ask(request, inode)

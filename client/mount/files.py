@@ -16,6 +16,7 @@ from client.mount.inodes import NEVER, Inode
 from client.mount.kernel import Call
 from client.mount.loop import Reply
 from client.mount.paths import Paths, judged
+from client.mount.prefetch import Prefetcher
 from client.mount.remote import Remote
 from client.mount.shown import CACHE_S
 from client.streams import to_stat
@@ -50,6 +51,7 @@ class Files:
     def __init__(self, remote: Remote, paths: Paths, device: Device) -> None:
         self.open_files: dict[int, OpenFile] = {}
         """By the kernel's handle."""
+        self.prefetcher = Prefetcher(remote)
         self._remote, self._paths, self._device = remote, paths, device
         self._last_number = 0
 
@@ -92,9 +94,10 @@ class Files:
             self._last_number += 1
             handle, found = mounts.FIRST_OWN_HANDLE + self._last_number, inode.stat
             remote.delegation.handles -= 1
+            reading = self.prefetcher.contents_of(inode) if access == READ else None
             request = mounts.Reopen(inode.node, access, handle)
             sent = remote.send_behind(request, remote.now_ns(), inode, None)
-            reading = self._read_ahead(inode, access)
+            reading = reading or self._read_ahead(inode, access)
             if sent is not None:
                 await remote.confirm(sent)
         else:
@@ -106,7 +109,7 @@ class Files:
             inode.ahead, inode.ahead_at = reading, asked_at
         elif reading is not None:
             with contextlib.suppress(OSError):  # The kernel's own read will meet it again.
-                contents = await reading
+                contents = await reading or b""
         keep_cache = remote.is_true(inode.pages_at) or inode.pages_ctime_ns == found.ctime_ns
         inode.pages_ctime_ns, inode.pages_at = found.ctime_ns, asked_at
         if is_news and not keep_cache:
@@ -141,7 +144,8 @@ class Files:
         file = self.open_files.pop(call.fields[0])
         inode.opens, inode.ahead = inode.opens - 1, None
         if file.login == self._remote.inodes.login:
-            self._remote.close(file.handle)
+            can_wait = not file.has_locked and inode.stat.links > 0
+            self._remote.close(file.handle, can_wait)
         return b""
 
     def note_lost_server(self) -> None:

@@ -19,6 +19,7 @@ from protocol.link import UNIX_BUFFER_BYTES
 from protocol.schema import WIRE_NAMES, Request
 
 _RECEIVE_BYTES: Final = 256 << 10
+_MAX_KEPT_BACK: Final = 16
 
 
 class Link:
@@ -37,6 +38,7 @@ class Link:
         self.on_answer: Callable[[int, OSError | None], None] = _ignore
         """Called for an answer that no Reply waits for."""
         self.on_loss: Callable[[], None] = _ignore
+        self._kept_back: list[Part] = []
         self._loop = loop
         self._socket: socket.socket
         self._reader = FrameReader(requests=False)
@@ -63,8 +65,11 @@ class Link:
             reply.settle(None, not_connected())
         return reply
 
-    def send(self, request: Request, order: int | None = None) -> int:
-        """Returns the request's id. `order` is its fifth element: see docs/fs-protocol.md."""
+    def send(self, request: Request, order: int | None = None, with_next: bool = False) -> int:
+        """Returns the request's id. `order` is its fifth element: see docs/fs-protocol.md.
+
+        `with_next` keeps it back to share the next one's system call.
+        """
         self.last_id += 1
         if not self.is_open:
             return self.last_id
@@ -73,11 +78,12 @@ class Link:
             parts = frame_parts((self.last_id, name, request), request)
         else:
             parts = frame_parts((self.last_id, name, request, None, order), request)
+        self._kept_back += parts
+        if with_next and len(self._kept_back) < _MAX_KEPT_BACK:
+            return self.last_id
         was_empty = not self.outbox
-        if len(parts) == 1:
-            self.outbox.append(parts[0])
-        else:
-            self.outbox.append(b"".join(parts))
+        self.outbox.append(b"".join(self._kept_back))
+        self._kept_back = []
         if was_empty:
             self._write()
             if self.outbox:
@@ -96,6 +102,7 @@ class Link:
         self._loop.unwatch(self._socket.fileno())
         self._socket.close()
         self.outbox.clear()
+        self._kept_back = []
         waiting, self.waiting = self.waiting, {}
         self.on_loss()
         for reply in waiting.values():

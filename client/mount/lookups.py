@@ -94,6 +94,8 @@ class Lookups:
         self._place(directory, entry.name, inode, asked_at)
         if inode.last_behind <= answered_behind:
             entry.is_learned = self._inodes.learn(inode, found, asked_at)
+            if entry.is_learned and not row[4]:
+                inode.plain_at = inode.stat_at
         return entry
 
     def _place(self, directory: Inode, name: bytes, inode: Inode, asked_at: int) -> None:

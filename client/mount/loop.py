@@ -17,7 +17,7 @@ from collections.abc import Awaitable, Callable, Coroutine, Generator
 from typing import Any, Final
 
 from platterfs_shared import host
-from platterfs_shared.process.polling import AWAKE_S
+from platterfs_shared.process.polling import AWAKE_S, Pace
 
 _LONG_TURN_S: Final = 0.001
 _CROWDED_S: Final = 0.03
@@ -64,6 +64,7 @@ class Loop:
         self.now_s = time.monotonic()
         """When the event that is being handled was noticed."""
         self._awake_until_s = self._crowded_until_s = 0.0
+        self._pace = Pace()
         self._poller = select.poll()
         self._handlers: dict[int, Callable[[], None]] = {}
         self._timers: list[tuple[float, int, Reply]] = []
@@ -82,8 +83,8 @@ class Loop:
             self._poller.unregister(descriptor)
 
     def stay_awake(self) -> None:
-        """Poll for a moment before sleeping, since the next event is likely close behind."""
-        if self.now_s >= self._crowded_until_s:
+        """Poll for a moment before sleeping, if the next event is likely close behind."""
+        if self._pace.is_quick(self.now_s) and self.now_s >= self._crowded_until_s:
             self._awake_until_s = self.now_s + AWAKE_S
 
     def after(self, seconds: float, reply: Reply | None = None) -> Reply:

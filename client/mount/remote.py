@@ -201,8 +201,9 @@ class Remote:
                 self.link.waiting.pop(-sent.request_id, None)
         sent.reply = None
 
-    def close(self, handle: int) -> None:
-        self.link.send(fs.Close(handle))
+    def close(self, handle: int, can_wait: bool = False) -> None:
+        """One that can wait goes with the next request, which at the latest ends the delegation."""
+        self.link.send(fs.Close(handle), None, can_wait and self.delegation.is_held)
 
     async def sync(self) -> None:
         changed_at = self.changed_at

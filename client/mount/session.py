@@ -112,6 +112,8 @@ class _Session:
             await self._loop.after(_IDLE_S)
             if remote.delegation.term and not remote.delegation.is_held:
                 remote.delegation.give_back()
+            if not remote.delegation.is_held:
+                self._dispatcher.files.prefetcher.clear()
             if remote.synced_at < remote.changed_at == changed_at:
                 with contextlib.suppress(OSError):
                     await remote.sync()

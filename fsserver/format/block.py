@@ -5,19 +5,19 @@ or one that landed in the wrong place, fails like a damaged one.
 """
 
 import struct
-from typing import ClassVar, Self
+from typing import ClassVar, Final, Self
 from zlib import crc32
 
 from fsserver.format.errors import Damaged
 from fsserver.format.layout import Layout
 from protocol.units import SECTOR_BYTES
 
-BLOCK_BYTES = 4096
-SECTORS_PER_BLOCK = BLOCK_BYTES // SECTOR_BYTES
+BLOCK_BYTES: Final = 4096
+SECTORS_PER_BLOCK: Final = BLOCK_BYTES // SECTOR_BYTES
 
 
-HEADER = Layout(kind="4s", checksum="I")
-BODY_BYTES = BLOCK_BYTES - HEADER.size
+HEADER: Final = Layout(kind="4s", checksum="I")
+BODY_BYTES: Final = BLOCK_BYTES - HEADER.size
 
 
 def blocks_for(size_bytes: int) -> int:

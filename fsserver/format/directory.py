@@ -8,20 +8,20 @@ Other indexes are trees of the same nodes, under a kind of their own.
 """
 
 import struct
-from typing import ClassVar, Self
+from typing import ClassVar, Final, Self
 
 from fsserver.format.block import BODY_BYTES, Block
 from fsserver.format.layout import Layout
 from protocol.fs import MAX_NAME_BYTES
 
-MAX_HEIGHT = 16
-DIRECTORY_NODE = Layout(height="H", count="H")
-VALUE = Layout(value="Q")
+MAX_HEIGHT: Final = 16
+DIRECTORY_NODE: Final = Layout(height="H", count="H")
+VALUE: Final = Layout(value="Q")
 NODE_ROOM = BODY_BYTES - DIRECTORY_NODE.size
-ENTRY_OVERHEAD = VALUE.size + 1
+ENTRY_OVERHEAD: Final = VALUE.size + 1
 
-_TYPE_SHIFT = 44  # From a mode's type bits to the value's top byte.
-_INODE_MASK = (1 << 56) - 1
+_TYPE_SHIFT: Final = 44  # From a mode's type bits to the value's top byte.
+_INODE_MASK: Final = (1 << 56) - 1
 
 
 def entry_value(inode: int, file_type: int) -> int:

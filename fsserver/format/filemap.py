@@ -5,19 +5,19 @@ follows. The root lies in the inode.
 """
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Final, NamedTuple, Self
 
 from fsserver.format.block import BLOCK_BYTES, BODY_BYTES, Block, blocks_for
 from fsserver.format.layout import Layout
 
 MAX_RUN_BLOCKS = 128
-MAX_HEIGHT = 8
-CHECKSUM_BYTES = 4
+MAX_HEIGHT: Final = 8
+CHECKSUM_BYTES: Final = 4
 
-MAP_NODE = Layout(height="H", count="H")
-RUN = Layout(length="Q", block="I")
+MAP_NODE: Final = Layout(height="H", count="H")
+RUN: Final = Layout(length="Q", block="I")
 """Followed, unless it is a hole, by the CRC-32 of each of its blocks."""
-CHILD = Layout(length="Q", block="I", data_blocks="I")
+CHILD: Final = Layout(length="Q", block="I", data_blocks="I")
 NODE_ROOM = BODY_BYTES - MAP_NODE.size
 
 

@@ -5,7 +5,7 @@ is left in it. The table sums the tags up, so that finding room never scans the 
 """
 
 from array import array
-from typing import ClassVar, Self
+from typing import ClassVar, Final, Self
 
 from bitarray import bitarray
 
@@ -13,35 +13,35 @@ from fsserver.format.block import Block
 from fsserver.format.layout import Layout
 
 MAX_GROUP_BLOCKS = 3584
-MAX_ZONE_GROUPS = 1000
+MAX_ZONE_GROUPS: Final = 1000
 
-TAG_INODES = 0x80
-TAG_SLICED = 0x40
-TAG_ORPHAN = 0x20
+TAG_INODES: Final = 0x80
+TAG_SLICED: Final = 0x40
+TAG_ORPHAN: Final = 0x20
 """With TAG_INODES: one of the block's inodes has no links."""
-TAG_ROOM = 0x1F
+TAG_ROOM: Final = 0x1F
 """The longest run of free slices in a sliced block; 1 if an inode block has a free slot."""
 
-TAG_KEPT = 1
+TAG_KEPT: Final = 1
 """The file tree has freed the block, and a snapshot still uses it."""
-TAG_COPY = 2
+TAG_COPY: Final = 2
 """An older version of another block, which a snapshot uses."""
-TAG_SNAPSHOT_ROOT = 3
-TAG_SNAPSHOT_NODE = 4
-SNAPSHOT_TAGS = (TAG_KEPT, TAG_COPY, TAG_SNAPSHOT_ROOT, TAG_SNAPSHOT_NODE)
-TAG_QUOTA = 5
-OUTSIDE_TAGS = range(1, 16)
+TAG_SNAPSHOT_ROOT: Final = 3
+TAG_SNAPSHOT_NODE: Final = 4
+SNAPSHOT_TAGS: Final = (TAG_KEPT, TAG_COPY, TAG_SNAPSHOT_ROOT, TAG_SNAPSHOT_NODE)
+TAG_QUOTA: Final = 5
+OUTSIDE_TAGS: Final = range(1, 16)
 """These mark the blocks that are in use, but are no part of the file tree or of its snapshots."""
-_IS_OUTSIDE = bytes(tag in OUTSIDE_TAGS for tag in range(256))
+_IS_OUTSIDE: Final = bytes(tag in OUTSIDE_TAGS for tag in range(256))
 
-GROUP_HAS_BITMAP = 1
+GROUP_HAS_BITMAP: Final = 1
 """Until this is set the group is empty, and its bitmap block has never been written."""
-GROUP_INODE_ROOM = 2
-GROUP_ORPHANS = 4
+GROUP_INODE_ROOM: Final = 2
+GROUP_ORPHANS: Final = 4
 """These two may be set when they no longer hold, but are never clear when they do."""
 
-BITMAP = Layout(blocks="I", used=f"{MAX_GROUP_BLOCKS // 8}s", tags=f"{MAX_GROUP_BLOCKS}s")
-TABLE = Layout(
+BITMAP: Final = Layout(blocks="I", used=f"{MAX_GROUP_BLOCKS // 8}s", tags=f"{MAX_GROUP_BLOCKS}s")
+TABLE: Final = Layout(
     groups="I",
     next_generation="I",
     inodes="q",
@@ -52,11 +52,11 @@ TABLE = Layout(
     sliced_blocks="q",
     used_slices="q",
 )
-TABLE_ENTRY = Layout(free_blocks="H", slice_room="B", flags="B")
-TABLE_ROOTS = Layout(snapshot_root="I", quota_root="I")
+TABLE_ENTRY: Final = Layout(free_blocks="H", slice_room="B", flags="B")
+TABLE_ROOTS: Final = Layout(snapshot_root="I", quota_root="I")
 """After the entries. The first ROOT_ZONES tables each say where these are, or 0."""
-ROOT_ZONES = 2
-COUNTS = [field.name for field in TABLE.fields[2:]]
+ROOT_ZONES: Final = 2
+COUNTS: Final = [field.name for field in TABLE.fields[2:]]
 
 
 class Bitmap(Block):
@@ -115,6 +115,8 @@ class GroupTable(Block):
         self.flags = flags
         self.total_free = total_free
         """The sum of `free_blocks`. It is not stored."""
+        self._most_free = -1
+        """The largest of them, once somebody has asked."""
         self.next_generation = next_generation
         self.inodes, self.files, self.small_files = inodes, files, small_files
         self.file_bytes, self.file_blocks = file_bytes, file_blocks
@@ -135,6 +137,18 @@ class GroupTable(Block):
         free, room, flags = zip(*TABLE_ENTRY.iter_unpack(entries), strict=True)
         counts += TABLE_ROOTS.unpack_from(body, TABLE.size + len(entries))
         return cls(array("H", free), bytearray(room), bytearray(flags), sum(free), *counts)
+
+    def change_free(self, index: int, change: int) -> None:
+        self.free_blocks[index] += change
+        self.total_free += change
+        self._most_free = -1
+
+    def has_group_with_free(self, count: int) -> bool:
+        if self.total_free < count or self.total_free >= count * len(self.flags):
+            return self.total_free >= count
+        if self._most_free < 0:
+            self._most_free = max(self.free_blocks)
+        return self._most_free >= count
 
     def counts(self) -> list[int]:
         return [getattr(self, name) for name in COUNTS]

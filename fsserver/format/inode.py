@@ -2,7 +2,7 @@
 
 import stat
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, Final, Self
 from zlib import crc32
 
 from fsserver.format.block import Block
@@ -18,11 +18,11 @@ from fsserver.format.slices import (
 )
 from protocol.fs import MAX_FILE_BYTES, MAX_PATH_BYTES
 
-ROOT_ROOM = 48
-INTERNAL = 1
+ROOT_ROOM: Final = 48
+INTERNAL: Final = 1
 """A flag: the inode serves the file system itself, and is not in the visible tree."""
 
-FILE_TYPES = {
+FILE_TYPES: Final = {
     stat.S_IFREG,
     stat.S_IFDIR,
     stat.S_IFLNK,
@@ -32,7 +32,7 @@ FILE_TYPES = {
     stat.S_IFBLK,
 }
 
-INODE = Layout(
+INODE: Final = Layout(
     mode="H",
     map_levels="B",
     map_entries="B",
@@ -50,10 +50,10 @@ INODE = Layout(
     xattrs="Q",
     root=f"{ROOT_ROOM}s",
 )
-PLAIN_ROOT = Layout(start="Q", goal="I", checksum="I")
+PLAIN_ROOT: Final = Layout(start="Q", goal="I", checksum="I")
 """What `root` holds when `map_levels` is 0. Otherwise it holds the entries of the map's root."""
 
-_FREE_SLOT = bytes(SLICE_BYTES)
+_FREE_SLOT: Final = bytes(SLICE_BYTES)
 
 
 @dataclass(slots=True)

@@ -29,7 +29,7 @@ NONE_COUNTED: Final = 0
 """The tree's figures of use mean nothing, and are to be removed before a count begins."""
 ALL_COUNTED: Final = 1 << 40
 
-_KEY = re.compile(rb"c|d\.[bf]|[lu][0-9]{10}\.[bf]")
+_KEY: Final = re.compile(rb"c|d\.[bf]|[lu][0-9]{10}\.[bf]")
 
 
 class QuotaNode(TreeNode):

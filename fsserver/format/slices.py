@@ -3,16 +3,17 @@
 A slice's address is its block's number times 32, plus its index. Free slices hold zeros.
 """
 
-from typing import ClassVar, Self
+from typing import ClassVar, Final, Self
 
 from fsserver.format.block import BLOCK_BYTES, HEADER, Block
 from fsserver.format.layout import Layout
 
-SLICE_BYTES = 128
-SLICES_PER_BLOCK = BLOCK_BYTES // SLICE_BYTES
-MAX_SLICED_BYTES = BLOCK_BYTES - SLICE_BYTES
+SLICE_BYTES: Final = 128
+SLICES_PER_BLOCK: Final = BLOCK_BYTES // SLICE_BYTES
+MAX_SLICED_BYTES: Final = BLOCK_BYTES - SLICE_BYTES
+_ALL_SLICES: Final = (1 << SLICES_PER_BLOCK) - 1
 
-SLICE_HEADER = Layout(used="I", reserved=f"{SLICE_BYTES - HEADER.size - 4}x")
+SLICE_HEADER: Final = Layout(used="I", reserved=f"{SLICE_BYTES - HEADER.size - 4}x")
 """After the block's header. Bit i of `used` is slice i, and bit 0 is always set."""
 
 
@@ -55,10 +56,17 @@ class SlicedBlock(Block):
 
     def find_room(self, count: int) -> int:
         """The first of `count` free slices in a row, or -1."""
-        return f"{self.used:032b}"[::-1].find("0" * count)
+        starts = ~self.used & _ALL_SLICES
+        for _ in range(count - 1):
+            starts &= starts >> 1
+        return (starts & -starts).bit_length() - 1
 
     def longest_room(self) -> int:
-        return len(max(f"{self.used:032b}".split("1")))
+        starts, longest = ~self.used & _ALL_SLICES, 0
+        while starts:  # Each round shortens every row of free slices by one.
+            starts &= starts >> 1
+            longest += 1
+        return longest
 
     def read(self, first: int, size_bytes: int) -> bytes:
         start = (first - 1) * SLICE_BYTES

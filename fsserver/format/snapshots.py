@@ -19,8 +19,8 @@ from fsserver.format.layout import Layout
 from fsserver.format.slices import SlicedBlock
 from protocol.fs import MAX_UID
 
-_PIECE_BYTES = 110
-MAX_SNAPSHOT_ID = (1 << 26) - 1
+_PIECE_BYTES: Final = 110
+MAX_SNAPSHOT_ID: Final = (1 << 26) - 1
 COPY_KEYS, PASSWORD_KEYS, SNAPSHOT_KEYS = b"b", b"p", b"s"
 """What each sort of key starts with."""
 
@@ -29,7 +29,7 @@ _FIXED_KINDS: Final[tuple[type[Block], ...]] = (Bitmap, GroupTable)
 COPIED_KINDS: Final = {kind.KIND.lower(): kind for kind in TREE_KINDS + _FIXED_KINDS}
 """A copy is the original's bytes, with its kind in small letters so that no scan mistakes it."""
 
-SNAPSHOT_ROOT = Layout(
+SNAPSHOT_ROOT: Final = Layout(
     index="I", last_id="I", rollback_id="I", blocks="I", exposed="I", changed="?", garbage="?"
 )
 

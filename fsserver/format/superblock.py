@@ -19,8 +19,8 @@ import time
 from bisect import bisect_right
 from dataclasses import astuple, dataclass, replace
 from enum import IntEnum
-from functools import cached_property
-from typing import Self
+from functools import lru_cache
+from typing import Final, Self
 from zlib import crc32
 
 from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK
@@ -32,24 +32,24 @@ from platterfs_shared.image import LABEL_MAGIC, nominal_geometry
 from protocol.errors import printable
 from protocol.units import MAX_DISK_BYTES, SECTOR_BYTES, Geometry
 
-FORMAT_VERSION = 1
-MIN_DISK_BYTES = 256 << 10
-GUARD_BLOCK = 1
-GROWN_FEATURE = b"grown"
-SNAPSHOTS_FEATURE = b"snapshots"
-QUOTAS_FEATURE = b"quotas"
+FORMAT_VERSION: Final = 1
+MIN_DISK_BYTES: Final = 256 << 10
+GUARD_BLOCK: Final = 1
+GROWN_FEATURE: Final = b"grown"
+SNAPSHOTS_FEATURE: Final = b"snapshots"
+QUOTAS_FEATURE: Final = b"quotas"
 KNOWN_FEATURES: tuple[bytes, ...] = (SNAPSHOTS_FEATURE, QUOTAS_FEATURE, GROWN_FEATURE)
 """The names in `incompatible` that this release understands."""
-_MAX_FEATURES_BYTES = 128
+_MAX_FEATURES_BYTES: Final = 128
 
-MAX_ZONES = 2048
+MAX_ZONES: Final = 2048
 """Growth stops here, since a start after a crash reads the log of every zone."""
-_USUAL_ZONES = 16
-_MIN_ZONE_BLOCKS = 1280
-_MIN_LOG_BLOCKS = 16
-_MAX_LOG_BLOCKS = 1024
+_USUAL_ZONES: Final = 16
+_MIN_ZONE_BLOCKS: Final = 1280
+_MIN_LOG_BLOCKS: Final = 16
+_MAX_LOG_BLOCKS: Final = 1024
 
-SUPERBLOCK = Layout(
+SUPERBLOCK: Final = Layout(
     magic="8s",
     version="I",
     cylinders="I",
@@ -181,42 +181,32 @@ class Superblock:
         fields = SUPERBLOCK.pack(LABEL_MAGIC, FORMAT_VERSION, *astuple(self), 0)[:-4]
         return (fields + crc32(fields).to_bytes(4, "little")).ljust(BLOCK_BYTES, b"\0")
 
-    @cached_property
+    @property
     def zone_blocks(self) -> int:
         return self.zone_groups * self.group_blocks
 
-    @cached_property
+    @property
     def zones(self) -> int:
         if self.first_zones:
             return self.first_zones + len(self._added_starts) - 1
         return -(-self.blocks // self.zone_blocks)
 
-    @cached_property
+    @property
     def _added_starts(self) -> list[int]:
-        """The first group of each added zone, and then of the one that would come next.
+        return _added_starts(self.first_zones, self.zone_groups, self.groups)
 
-        Each has a quarter as many groups as all the zones before it, within limits.
-        """
-        starts = [self.first_zones * self.zone_groups]
-        while starts[-1] < self.groups and len(starts) <= MAX_ZONES:
-            starts.append(starts[-1] + min(max(starts[-1] // 4, self.zone_groups), MAX_ZONE_GROUPS))
-        return starts
-
-    @cached_property
-    def _added_logs(self) -> list[int]:
+    def _added_log_size(self, zone: int) -> int:
         """A change can touch more bitmaps as the volume grows, so the logs grow with it."""
-        logs, starts = [], self._added_starts
-        for index in range(1, len(starts)):
-            size = (starts[index] - starts[index - 1]) * self.group_blocks
-            largest = min(_largest_change(self.first_zones + index, starts[index]), size // 4)
-            logs.append(min(max(self.log_blocks, size // 32, largest), _MAX_LOG_BLOCKS))
-        return logs
+        end = self.first_group(zone + 1)
+        size = (end - self.first_group(zone)) * self.group_blocks
+        largest = min(_largest_change(zone + 1, end), size // 4)
+        return min(max(self.log_blocks, size // 32, largest), _MAX_LOG_BLOCKS)
 
-    @cached_property
+    @property
     def groups(self) -> int:
         return -(-self.blocks // self.group_blocks)
 
-    @cached_property
+    @property
     def root_inode(self) -> int:
         return (self.bitmap_block(0) + 1) * SLICES_PER_BLOCK + 1
 
@@ -255,7 +245,7 @@ class Superblock:
     def log_size(self, zone: int) -> int:
         """In blocks. No zone's log is smaller than that of the zone before."""
         if self.is_added(zone) and zone < self.zones:  # Damage may point beyond the last.
-            return self._added_logs[zone - self.first_zones]
+            return self._added_log_size(zone)
         return self.log_blocks
 
     def log_start(self, zone: int) -> int:
@@ -290,6 +280,18 @@ class Superblock:
 
     def allocatable(self, group: int) -> range:
         return range(self.bitmap_block(group) + 1, self.blocks_of(group).stop)
+
+
+@lru_cache(maxsize=16)
+def _added_starts(first_zones: int, zone_groups: int, groups: int) -> list[int]:
+    """The first group of each added zone, and then of the one that would come next.
+
+    Each has a quarter as many groups as all the zones before it, within limits.
+    """
+    starts = [first_zones * zone_groups]
+    while starts[-1] < groups and len(starts) <= MAX_ZONES:
+        starts.append(starts[-1] + min(max(starts[-1] // 4, zone_groups), MAX_ZONE_GROUPS))
+    return starts
 
 
 def _largest_change(zones: int, groups: int) -> int:

@@ -1,4 +1,4 @@
-"""Defragments a live volume: it packs sparse sliced blocks, then rewrites scattered files.
+"""Defragments a live volume: it packs sliced blocks, rewrites scattered files, and gathers gaps.
 
 Each change is one ordinary transaction that leaves inode numbers, times and contents alone, so
 the work can be dropped, or lose power, at any point. A damaged file stays where it is.
@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import AsyncIterator
 from functools import partial
 
-from fsserver.jobs import defrag_files, defrag_slices
+from fsserver.jobs import defrag_files, defrag_slices, defrag_space
 from fsserver.jobs.defrag_files import CHUNK_BLOCKS, Shape
 from fsserver.jobs.sweep import step, sweep
 from fsserver.operations import usage
@@ -57,6 +57,8 @@ class Defragmenter:
             moved, self._shared["blocks"] = self._moved["blocks"], 0
             tallies += [Counter(), Counter()]
             async for _ in self._rewrite_files(*tallies[-2:]):
+                yield
+            async for _ in self._gather_space():
                 yield
             if not self._was_cramped or self._moved["blocks"] == moved:
                 break
@@ -135,6 +137,30 @@ class Defragmenter:
                 self._may_release |= bool(moved)
                 return following
         return offset + defrag_files.CHUNK_BYTES
+
+    async def _gather_space(self) -> AsyncIterator[None]:
+        await self._store.committer.checkpoint()  # What has moved has left gaps that are held.
+        async for swept in sweep(self._store):
+            for inode in swept.inodes:
+                if inode.map and inode.links:
+                    identity = inode.number, inode.generation
+                    try:
+                        async for _ in self._lower_file(identity):
+                            yield
+                    except NoSpace:
+                        pass
+                    except OSError as error:
+                        self._pass_over(identity, error)
+            yield
+
+    async def _lower_file(self, identity: Identity) -> AsyncIterator[None]:
+        self._moved["blocks"] += await step(self._store, partial(defrag_space.lower_map, identity))
+        offset: int | None = 0
+        while offset is not None:
+            lower = partial(defrag_space.lower_piece, identity, offset)
+            offset, moved, _ = await step(self._store, lower)
+            self._moved["blocks"] += moved
+            yield
 
     def _pass_over(self, identity: Identity, error: OSError) -> None:
         if error.errno != errno.EIO:

@@ -12,6 +12,7 @@ from bitarray import bitarray
 
 from fsserver.format.block import BLOCK_BYTES, blocks_for
 from fsserver.format.filemap import MapNode, Run
+from fsserver.format.inode import Inode
 from fsserver.jobs.sweep import step
 from fsserver.operations.session import Identity
 from fsserver.storage.stalls import NoSpace
@@ -68,34 +69,43 @@ def rewrite(identity: Identity, offset: int, about_blocks: int, txn: Transaction
     end = start + sum(run.length for run in chunk)
     if not chunk[0].block:
         return Outcome(end)
-    before, after = _run_at(txn, inode.map, start - 1), _run_at(txn, inode.map, end)
+    before, after = run_at(txn, inode.map, start - 1), run_at(txn, inode.map, end)
     count = blocks_for(end - start)
     saved = sum(run.data_blocks for run in chunk) - count
     breaks = _breaks([before, *chunk, after])
     if not breaks and not saved:
         return Outcome(end)
-    if any(_is_shared(txn, run) for run in chunk):
+    if any(is_shared(txn, range(run.block, end_of(run))) for run in chunk):
         return Outcome(end, shared_blocks=count + saved)
 
-    goal = _end_of(before) or chunk[0].block
+    goal = end_of(before) or chunk[0].block
     first = _find_room(txn, goal, count, wish=blocks_for(inode.size - start))
-    mended = breaks - (_end_of(before) not in (0, first)) - (after.block not in (0, first + count))
+    mended = breaks - (end_of(before) not in (0, first)) - (after.block not in (0, first + count))
     if mended < 0 or not (mended or saved):
         return Outcome(end)
-    data = blocks.read(txn, inode.map, start, end)
-    allocator.take(txn, range(first, first + count))
-    runs = blocks.fill(txn, [range(first, first + count)], data)
+    move(txn, inode, start, end, first)
+    return Outcome(end, count)
+
+
+def move(txn: Transaction, inode: Inode, start: int, end: int, first: int) -> None:
+    """Write these bytes of the file again, in the free blocks from `first` on."""
+    assert inode.map is not None
+    data, place = (
+        blocks.read(txn, inode.map, start, end),
+        range(first, first + blocks_for(end - start)),
+    )
+    allocator.take(txn, place)
+    runs = blocks.fill(txn, [place], data)
     inode = inodes.edit(txn, inode)
     counts.count_contents(txn, inode, counts.OUT)
     if filemap.replace(txn, inode, start, end, lambda _: runs):
         raise NoSpace("the chunk spans too many nodes of the map")
     counts.count_contents(txn, inode, counts.IN)
-    return Outcome(end, count)
 
 
-def _is_shared(txn: Transaction, run: Run) -> bool:
+def is_shared(txn: Transaction, numbers: range) -> bool:
     """A snapshot would keep the old blocks, so moving them would take the space twice."""
-    return bool(preservation.shared_among(txn, range(run.block, _end_of(run))))
+    return bool(preservation.shared_among(txn, numbers))
 
 
 def _chunk_at(txn: Transaction, root: MapNode, offset: int, count: int) -> tuple[int, list[Run]]:
@@ -108,7 +118,7 @@ def _chunk_at(txn: Transaction, root: MapNode, offset: int, count: int) -> tuple
         chunk.append(run)
     end = start + sum(run.length for run in chunk)
     # Two blocks in a row must hold more than one could, so the last takes in a short run that fits.
-    while chunk[0].block and (run := _run_at(txn, root, end)).block:
+    while chunk[0].block and (run := run_at(txn, root, end)).block:
         if blocks_for(end + run.length - start) > blocks_for(end - start):
             break
         chunk.append(run)
@@ -116,18 +126,18 @@ def _chunk_at(txn: Transaction, root: MapNode, offset: int, count: int) -> tuple
     return start, chunk
 
 
-def _run_at(txn: Transaction, root: MapNode, offset: int) -> Run:
+def run_at(txn: Transaction, root: MapNode, offset: int) -> Run:
     if not 0 <= offset < root.length:
         return _NO_RUN
     return filemap.runs(txn, root, offset, offset + 1)[0][1]
 
 
-def _end_of(run: Run) -> int:
+def end_of(run: Run) -> int:
     return run.block + run.data_blocks
 
 
 def _breaks(runs: list[Run]) -> int:
-    return sum(bool(a.block and b.block and b.block != _end_of(a)) for a, b in pairwise(runs))
+    return sum(bool(a.block and b.block and b.block != end_of(a)) for a, b in pairwise(runs))
 
 
 def _find_room(txn: Transaction, goal: int, count: int, wish: int) -> int:
@@ -138,12 +148,11 @@ def _find_room(txn: Transaction, goal: int, count: int, wish: int) -> int:
     if _unavailable(txn, group)[at : at + count].count(0) == count:
         return goal
     for size in dict.fromkeys((max(min(wish, superblock.group_blocks // 2), count), count)):
-        for group, table, index in groups.by_distance(txn, goal):
-            if table.free_blocks[index] >= size:
-                base, taken = group * superblock.group_blocks, _unavailable(txn, group)
-                for since in (max(goal - base, 0), 0):
-                    if (found := taken.find(bitarray(size), since)) >= 0:
-                        return base + found
+        for group, _, _ in groups.with_free(txn, goal, size):
+            base, taken = group * superblock.group_blocks, _unavailable(txn, group)
+            for since in (max(goal - base, 0), 0):
+                if (found := taken.find(bitarray(size), since)) >= 0:
+                    return base + found
     raise NoSpace(f"there are no {count} free blocks in a row")
 
 

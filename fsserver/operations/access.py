@@ -2,6 +2,7 @@
 
 import errno
 import stat
+from typing import Final
 
 from fsserver.format.inode import Inode
 from fsserver.operations.session import Session
@@ -9,7 +10,7 @@ from protocol.fs import SUPERUSER
 
 READ, WRITE, ENTER = 4, 2, 1
 
-_VERBS = {READ: "read", WRITE: "write", READ | WRITE: "read and write", ENTER: "enter"}
+_VERBS: Final = {READ: "read", WRITE: "write", READ | WRITE: "read and write", ENTER: "enter"}
 
 
 def allows(session: Session, inode: Inode, wanted: int) -> bool:

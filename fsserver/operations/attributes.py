@@ -2,7 +2,7 @@
 
 import errno
 import stat
-from typing import Any
+from typing import Any, Final
 
 from fsserver.format.inode import Inode
 from fsserver.operations import access, past, paths, pins
@@ -11,8 +11,8 @@ from fsserver.storage.transaction import Transaction
 from fsserver.structures import contents, inodes
 from protocol import fs
 
-_FILE_LEVELS = (0o000, 0o044, 0o066)
-_DIRECTORY_LEVELS = (0o000, 0o055, 0o077 | stat.S_ISVTX)
+_FILE_LEVELS: Final = (0o000, 0o044, 0o066)
+_DIRECTORY_LEVELS: Final = (0o000, 0o055, 0o077 | stat.S_ISVTX)
 
 
 def describe(txn: Transaction, session: Session, inode: Inode) -> fs.Stat:

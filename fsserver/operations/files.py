@@ -8,6 +8,7 @@ from fsserver.operations import access, entries, names, past, paths, pins
 from fsserver.operations.attributes import describe, modify, require_regular
 from fsserver.operations.readahead import read_ahead
 from fsserver.operations.session import Handle, Pin, Session
+from fsserver.storage.stalls import Miss
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import charging, contents, filemap, inodes
 from protocol import fs, mounts
@@ -108,6 +109,28 @@ def read(txn: Transaction, session: Session, request: fs.Read) -> bytes:
             raise OSError(errno.EFBIG, f"the file has {inode.size} bytes, more than were asked for")
         read_ahead(txn, session, inode, request.offset, end)
     return contents.read(txn, inode, request.offset, end - request.offset)
+
+
+def read_files(txn: Transaction, session: Session, request: mounts.ReadFiles) -> list[bytes | None]:
+    """A miss does not end the try, so that all the missing blocks are asked for together."""
+    found: list[bytes | None] = []
+    missing: list[int] = []
+    room_bytes = MAX_DATA_BYTES
+    for node in request.nodes:
+        data = None
+        try:
+            inode, size = _readable(txn, session, fs.Read(b"", node, 0, 0))
+            if size <= room_bytes:
+                room_bytes -= size
+                data = contents.read(txn, inode)
+        except Miss as miss:
+            missing += miss.numbers
+        except OSError:
+            pass  # The file's own read will say why.
+        found.append(data)
+    if missing:
+        raise Miss(sorted(set(missing)))
+    return found
 
 
 def extents(

@@ -4,6 +4,7 @@ Filling and copying have no bound, so each request does one step and says how fa
 """
 
 import errno
+from typing import Final
 
 from fsserver.format.block import BLOCK_BYTES
 from fsserver.format.inode import Inode
@@ -15,7 +16,7 @@ from fsserver.storage.transaction import Transaction
 from fsserver.structures import allocator, charging, contents, filemap, snapshot_index
 from protocol import fs, holes
 
-STEP_BYTES = 1 << 20
+STEP_BYTES: Final = 1 << 20
 
 
 def punch(txn: Transaction, session: Session, request: holes.Punch) -> None:

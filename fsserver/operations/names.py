@@ -3,6 +3,7 @@
 import errno
 import stat
 from contextlib import suppress
+from typing import Final
 
 from fsserver.format.directory import entry_inode, entry_type
 from fsserver.format.errors import Damaged
@@ -16,9 +17,10 @@ from fsserver.structures import contents, directories, inodes
 from protocol import fs, mounts
 from protocol.snapshots import ID_SHIFT
 
-_SNAPSHOTS_PER_PAGE = 64
+_SNAPSHOTS_PER_PAGE: Final = 64
 
-Entry = tuple[bytes, int, int, fs.Stat | None]
+Entry = tuple[object, ...]
+"""A name, its inode, its type, and its Stat or None. `mounts.Mount` adds one field more."""
 
 
 def list_page(txn: Transaction, session: Session, request: fs.List) -> tuple[list[Entry], bool]:
@@ -30,15 +32,30 @@ def list_page(txn: Transaction, session: Session, request: fs.List) -> tuple[lis
         return _list_snapshots(txn, session, request)
     found = directories.page(txn, directory, request.after, request.limit + 1)
     page = [(name, entry_inode(value), entry_type(value)) for name, value in found[: request.limit]]
-    stats: dict[int, fs.Stat] = {}
-    if request.stat and _may_enter(txn, session, directory):
+    with_stats = request.stat and _may_enter(txn, session, directory)
+    if with_stats:
         inodes.need(txn, [number for _, number, _ in page])
-        for _, number, _ in page:
-            with suppress(Damaged):  # Its neighbours can still be listed.
-                stats[number] = describe(txn, session, inodes.load(txn, number))
-    above = txn.snapshot << ID_SHIFT
-    listed = [(name, above | number, kind, stats.get(number)) for name, number, kind in page]
+    listed: list[Entry] = []
+    for name, number, kind in page:
+        described, has_xattrs = None, True
+        if with_stats:
+            try:
+                inode = inodes.load(txn, number)
+                described, has_xattrs = describe(txn, session, inode), inode.xattrs != 0
+            except Damaged:
+                pass  # Its neighbours can still be listed.
+        listed.append(
+            _entry(session, name, txn.snapshot << ID_SHIFT | number, kind, described, has_xattrs)
+        )
     return listed, len(found) > request.limit
+
+
+def _entry(
+    session: Session, name: bytes, address: int, kind: int, found: fs.Stat | None, has_xattrs: bool
+) -> Entry:
+    if session.is_mount:
+        return name, address, kind, found, has_xattrs
+    return name, address, kind, found
 
 
 def _may_enter(txn: Transaction, session: Session, directory: Inode) -> bool:
@@ -61,7 +78,7 @@ def _list_snapshots(
         with suppress(Damaged):
             if request.stat and (root := past.root_of(txn, name)):
                 found = describe(txn, session, root)
-        listed.append((name, address, stat.S_IFDIR, found))
+        listed.append(_entry(session, name, address, stat.S_IFDIR, found, True))
     return listed, len(names) > limit
 
 

@@ -6,6 +6,7 @@ its *address*, which is its inode's number with the snapshot's id above it.
 
 import errno
 import stat
+from typing import Final
 
 from fsserver.format.groups import TAG_INODES
 from fsserver.format.inode import Inode
@@ -17,7 +18,7 @@ from fsserver.structures import groups, inodes, snapshot_index
 from protocol.fs import SUPERUSER
 from protocol.snapshots import DIRECTORY, ID_SHIFT, INODE_MASK
 
-LIST_NUMBER = 1
+LIST_NUMBER: Final = 1
 """The inode number of /.snapshots. No real inode lies in block 0."""
 
 

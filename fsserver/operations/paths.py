@@ -2,7 +2,7 @@
 
 import errno
 import stat
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from fsserver.format.directory import entry_inode
 from fsserver.format.errors import Damaged
@@ -13,7 +13,7 @@ from fsserver.storage.transaction import Transaction
 from fsserver.structures import contents, directories, inodes
 from protocol.fs import MAX_NAME_BYTES, MAX_PATH_BYTES, MAX_SYMLINK_HOPS, At
 
-MAX_LINKED_BYTES = 4 * MAX_PATH_BYTES
+MAX_LINKED_BYTES: Final = 4 * MAX_PATH_BYTES
 """The targets of all the symbolic links on one path, together."""
 
 

@@ -5,13 +5,14 @@ and `paths.require_access` then refuses its handle.
 """
 
 import errno
+from typing import Final
 
 from fsserver.format.inode import Inode
 from fsserver.operations.session import Pin, Session
 from fsserver.storage.transaction import Transaction
 from protocol.fs import At
 
-NO_END = 1 << 64
+NO_END: Final = 1 << 64
 
 
 def pin_of(session: Session, path: bytes, at: At) -> Pin | None:

@@ -1,6 +1,7 @@
 """Keeps the disk a few megabytes ahead of a client that reads a file in order."""
 
 from contextlib import suppress
+from typing import Final
 
 from fsserver.format.block import BLOCK_BYTES
 from fsserver.format.errors import Damaged
@@ -9,8 +10,8 @@ from fsserver.operations.session import Reading, Session
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import blocks, filemap
 
-_LEAST_WINDOW_BYTES = 1 << 20
-_LEAF_SHARE = 16
+_LEAST_WINDOW_BYTES: Final = 1 << 20
+_LEAF_SHARE: Final = 16
 """Leaves of the map take about four times their size in memory, and leave room for the data."""
 
 
@@ -21,11 +22,17 @@ def read_ahead(txn: Transaction, session: Session, inode: Inode, start: int, end
     ready = max(last.fetched_to, end) if in_order else end
     window = min(max(4 * (end - start), _LEAST_WINDOW_BYTES), txn.most_ahead * BLOCK_BYTES // 2)
     stop = ready
-    txn.streamed = in_order and end % BLOCK_BYTES == 0 and not txn.could_cache(inode.size)
+    # A mount's kernel has a cache of its own.
+    is_stream = not txn.could_cache(inode.size) or (session.is_mount and inode.size > window)
+    txn.streamed = in_order and end % BLOCK_BYTES == 0 and is_stream
     if inode.map and (in_order or not start) and ready - end < window and ready < inode.size:
         stop = min(ready + window, inode.size)
         with suppress(Damaged):  # The reader may never get that far.
             for offset in (start, stop):
                 filemap.load_leaves_ahead(txn, inode.map, offset, txn.most_ahead // _LEAF_SHARE)
-            txn.read_ahead(blocks.block_numbers(txn, inode.map, ready, stop))
+            if is_stream:
+                runs = [run for _, run in filemap.runs(txn, inode.map, ready, stop) if run.block]
+                txn.read_runs_ahead([range(run.block, run.block + run.data_blocks) for run in runs])
+            else:
+                txn.read_ahead(blocks.block_numbers(txn, inode.map, ready, stop))
     txn.on_success.append(lambda: setattr(session, "last_read", Reading(inode.number, end, stop)))

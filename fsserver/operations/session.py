@@ -8,16 +8,16 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 from hashlib import blake2b
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 MAX_HANDLES = 16384
 """On one connection."""
 MAX_SERVER_HANDLES = 65536
 """On all connections together. This bounds the memory that they take."""
-ASSURED_HANDLES = 64
+ASSURED_HANDLES: Final = 64
 """A connection may have this many even then, so that others cannot shut it out."""
 
-_IDENTITY = struct.Struct("<QI")
+_IDENTITY: Final = struct.Struct("<QI")
 
 Identity = tuple[int, int]
 """An inode's number and generation. In a snapshot, its address takes the place of its number."""
@@ -112,7 +112,7 @@ class Session:
         self.on_close: dict[int, Callable[[], None]] = {}
         """What else ends with a handle."""
         self.spares: set[int] = set()
-        self.may_have_spares = False
+        self.is_mount = self.may_have_spares = False
         self.last_read = Reading(0, 0, 0)
         self._last_handle = 0
         self._last_stale_handle = 0

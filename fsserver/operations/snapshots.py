@@ -2,6 +2,7 @@
 
 import errno
 from functools import partial
+from typing import Final
 
 from fsserver.format.groups import GROUP_HAS_BITMAP
 from fsserver.format.snapshots import MAX_SNAPSHOT_ID, Snapshot, SnapshotRoot
@@ -11,7 +12,7 @@ from fsserver.structures import allocator, groups, snapshot_index
 from protocol.errors import printable
 from protocol.snapshots import MAX_NAME_BYTES, MAX_SNAPSHOTS
 
-_HAS_NO_BITMAP = bytes(flags for flags in range(256) if not flags & GROUP_HAS_BITMAP)
+_HAS_NO_BITMAP: Final = bytes(flags for flags in range(256) if not flags & GROUP_HAS_BITMAP)
 
 
 def check_may_take(txn: Transaction, name: bytes) -> None:

@@ -2,6 +2,7 @@
 
 import errno
 import stat
+from typing import Final
 
 from fsserver.format.block import BLOCK_BYTES
 from fsserver.format.inode import Inode
@@ -13,7 +14,7 @@ from fsserver.storage.transaction import Transaction
 from fsserver.structures import allocator, charging, inodes
 from protocol import fs, holes, mounts
 
-_KEPT_BACK_BYTES = 1 << 20
+_KEPT_BACK_BYTES: Final = 1 << 20
 
 
 def open_unnamed(

@@ -1,7 +1,7 @@
 """The requests that are one transaction each, and the function that performs each."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Final
 
 from fsserver.operations import access, attributes, cwd, files, holes, names, spares, usage, xattrs
 from fsserver.operations.session import Session
@@ -44,12 +44,13 @@ OPERATIONS: dict[type[Request], Callable[[Transaction, Session, Any], Any]] = {
     OpenUnnamed: spares.open_unnamed,
     mounts.RenameWhiteout: names.rename_whiteout,
     mounts.CheckPast: files.check_past,
+    mounts.ReadFiles: files.read_files,
     mounts.Reopen: spares.reopen,
     mounts.MakeSpares: spares.make_spares,
     mounts.NameSpare: spares.name_spare,
 }
 
-_MAX_SHOWN_BYTES = 300
+_MAX_SHOWN_BYTES: Final = 300
 
 
 def perform(session: Session, request: Request, txn: Transaction) -> Any:

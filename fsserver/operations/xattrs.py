@@ -2,6 +2,7 @@
 
 import errno
 import stat
+from typing import Final
 
 from fsserver.format.errors import Damaged
 from fsserver.format.inode import Inode
@@ -12,7 +13,7 @@ from fsserver.storage.transaction import Transaction
 from fsserver.structures import contents, inodes, orphans
 from protocol import fs
 
-_NAMESPACES = (b"user.", b"trusted.", b"security.")
+_NAMESPACES: Final = (b"user.", b"trusted.", b"security.")
 
 
 def get(txn: Transaction, session: Session, request: fs.Getxattr) -> bytes:

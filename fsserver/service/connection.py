@@ -30,11 +30,10 @@ MAX_UNREAD_NOTICES = 4096
 _TURN_S = 0.002
 _TURN_REPLY_BYTES = 256 << 10
 """After this much, the other connections get a turn."""
-_STREAK_REQUESTS = 48
 _STREAM_BYTES = 64 << 10
-_REST_S = 0.001
-"""While a mount only sends small requests behind, they are read in batches this far apart. To be
-woken for each would cost the mount, and its caller, more than the request does."""
+_STREAK_REQUESTS = 48
+"""While a mount only sends small requests behind, they are read in batches, with a rest between.
+To be woken for each would cost the mount, and its caller, more than the request does."""
 
 log = logging.getLogger(__name__)
 
@@ -94,13 +93,15 @@ class Connection(asyncio.Protocol):
         self._service.peers.add(self._peer)
 
     def data_received(self, data: bytes) -> None:
+        backlog, poller = self._backlog, self._service.poller
+        streak = 0 if backlog is None else backlog.streak
         self._reader.feed(data)
         self._take_turn()
-        if self._backlog is None or self._backlog.streak < _STREAK_REQUESTS:
-            self._service.poller.extend(len(data))
-        elif len(data) < _STREAM_BYTES and not self._backlog and not self.transport.is_closing():
+        if backlog is None or backlog.streak < _STREAK_REQUESTS:
+            poller.extend(len(data))
+        elif len(data) < _STREAM_BYTES and not backlog and not self.transport.is_closing():
             self.transport.pause_reading()
-            asyncio.get_running_loop().call_later(_REST_S, self._take_turn)
+            poller.rest(backlog.streak - streak, self._take_turn)
 
     def eof_received(self) -> bool:
         self._state = State.HALF_CLOSED

@@ -16,7 +16,8 @@ from protocol import mounts
 QUIET_S = 0.05
 """Nobody gets the delegation until the others have made no request for this long."""
 PENALTY_S = 5.0
-"""Nor does a mount that made others wait out its lease, for this long."""
+"""Nor does a mount that made others wait out its lease, or wait LATE_S, for this long."""
+LATE_S = 0.5
 
 _UNGATED = frozenset({
     "hello", "resume", "whoami", "close", "activity", "watch", "watch_blocks", "lock", "find_lock",
@@ -26,8 +27,8 @@ _UNGATED = frozenset({
 what has reached the server, since watching must not take the delegation away."""
 _READING = frozenset({
     "stat", "list", "readlink", "read", "extents", "getxattr", "listxattr", "chdir", "getcwd",
-    "pin", "reopen", "sync", "statfs", "stats", "drop_caches", "list_snapshots", "peek_list",
-    "peek_file", "inspect_file", "map", "get_quota", "list_quotas", "explain_begin", "explain_end",
+    "read_files", "pin", "reopen", "sync", "statfs", "stats", "drop_caches", "list_snapshots",
+    "inspect_file", "map", "get_quota", "list_quotas", "explain_begin", "explain_end",
 })  # fmt: skip
 """After these, what the last holder knows is still true."""
 
@@ -40,7 +41,7 @@ class Delegation:
         self.began_ns = 0
         self.recalls = self.revocations = 0
         self._peers, self._on_end = peers, on_end
-        self._ends_s = 0.0
+        self._ends_s = self._recalled_s = 0.0
         self._changes = 0
         self._withheld = 0
         self._waiting: list[Callable[[], None]] = []
@@ -84,13 +85,19 @@ class Delegation:
         self._waiting.append(then)
         if len(self._waiting) > 1:
             return
-        self.recalls += 1
+        self.recalls, self._recalled_s = self.recalls + 1, time.monotonic()
         left_s = self._ends_s - time.monotonic()
         if holder.notify is not None:
             holder.notify(mounts.Recall())
         self._timer = asyncio.get_running_loop().call_later(
             max(left_s, 0), self._run_out, holder, self.term, left_s > QUIET_S
         )
+
+    def give_back(self, peer: Peer) -> None:
+        """A holder that answers a recall only just before its lease ends is like a silent one."""
+        if self.holder is peer and self._waiting and time.monotonic() > self._recalled_s + LATE_S:
+            peer.distrusted_until_s = time.monotonic() + PENALTY_S
+        self.end(peer)
 
     def take_from(self, peer: Peer) -> None:
         """Without its consent."""

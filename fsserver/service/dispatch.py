@@ -12,7 +12,7 @@ import os
 import time
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import Any
+from typing import Any, Final
 
 from fsserver.operations.table import OPERATIONS
 from fsserver.service import views
@@ -28,8 +28,8 @@ from protocol.errors import ProtocolError, error_name
 from protocol.framing import Part, error_frame, frame_parts, notice_frame
 from protocol.schema import Request
 
-MAX_PENDING_SYNCS = 256
-MAX_RUNNING = 32
+MAX_PENDING_SYNCS: Final = 256
+MAX_RUNNING: Final = 32
 """The requests of one mount that may wait for the disk at once."""
 
 log = logging.getLogger(__name__)

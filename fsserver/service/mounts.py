@@ -20,6 +20,7 @@ def mount(service: Service, peer: Peer, request: mounts.Mount) -> None:
         if peer.on_mount is not None:
             peer.on_mount()
         service.delegation.mounts.add(peer)
+        peer.is_mount = True
 
 
 async def delegate(service: Service, peer: Peer, request: mounts.Delegate) -> mounts.Grant | None:
@@ -42,7 +43,7 @@ async def delegate(service: Service, peer: Peer, request: mounts.Delegate) -> mo
 
 
 def give_back(service: Service, peer: Peer, request: mounts.GiveBack) -> None:
-    service.delegation.end(peer)
+    service.delegation.give_back(peer)
 
 
 def reset_done(service: Service, peer: Peer, request: mounts.ResetDone) -> None:

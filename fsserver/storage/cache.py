@@ -5,7 +5,7 @@ home. File data has an LRU list of its own, so that a streamed file cannot push 
 """
 
 from collections import OrderedDict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from itertools import islice
 
 from fsserver.format.block import BLOCK_BYTES, Block
@@ -66,25 +66,25 @@ class Cache:
             self._data.move_to_end(number)
         return blocks
 
-    def update(self, blocks: Mapping[int, Value]) -> None:
-        data, metadata = self._data, self._metadata
+    def update(self, blocks: dict[int, Value]) -> None:
         for number, value in blocks.items():
-            if number in metadata:
-                self._metadata_bytes -= self._weight(metadata.pop(number))
-            elif number in data:
-                del data[number]
-            if isinstance(value, bytes):
-                data[number] = value
-            else:
-                metadata[number] = value
-                self._metadata_bytes += self._weight(value)
-        self._evict()
+            self.put(number, value)
+        self.evict()
+
+    def put(self, number: int, value: Value) -> None:
+        """The cache may be over its size until `evict`."""
+        self.discard(number)
+        if isinstance(value, bytes):
+            self._data[number] = value
+        else:
+            self._metadata[number] = value
+            self._metadata_bytes += self._weight(value)
 
     def discard(self, number: int) -> None:
         if number in self._metadata:
             self._metadata_bytes -= self._weight(self._metadata.pop(number))
-        else:
-            self._data.pop(number, None)
+        elif number in self._data:
+            del self._data[number]
 
     def discard_data(self, numbers: Iterable[int]) -> None:
         for number in self._data.keys() & numbers:
@@ -98,7 +98,7 @@ class Cache:
     def _weight(self, block: Block) -> int:
         return BLOCK_BYTES if self._count_blocks else block.memory_bytes()
 
-    def _evict(self) -> None:
+    def evict(self) -> None:
         """Data gives way first, down to a quarter of the cache."""
         data, capacity = self._data, self.capacity_bytes
         if self._metadata_bytes + len(data) * BLOCK_BYTES <= capacity:

@@ -9,7 +9,7 @@ import errno
 import logging
 from collections.abc import Callable, Coroutine
 from contextlib import suppress
-from typing import Any
+from typing import Any, Final
 
 from bitarray import bitarray
 
@@ -23,11 +23,11 @@ from protocol.errors import error_message
 
 COMMIT_DELAY_S = 0.5
 """A change that nobody syncs starts its commit after this long."""
-MAX_LOGGED_BLOCKS = 2048
+MAX_LOGGED_BLOCKS: Final = 2048
 """Bounds the memory of blocks that wait to go home."""
-RETRY_S = 1.0
+RETRY_S: Final = 1.0
 """While the host's disk is full, what it refused is tried again this often, and at each change."""
-_FEW_FRESH_BLOCKS = 64
+_FEW_FRESH_BLOCKS: Final = 64
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +39,9 @@ class Batch:
         self.blocks: dict[int, Value] = {}
         self.fresh: set[int] = set()
         """Those of `blocks` that this batch allocated."""
+        self.runs: dict[int, bytes] = {}
+        """Stretches of a large file's data, uncut, by first block. They go straight home."""
+        self.run_blocks = 0
         self.held: list[range] = []
         """The blocks that it freed, and that may not be reused before the next checkpoint."""
         self.has_ended = False
@@ -46,6 +49,22 @@ class Batch:
         self.closed = asyncio.Event()
         self.sent = asyncio.Event()
         """The blocks that bypass the log have been handed to the disk."""
+
+    @property
+    def size_blocks(self) -> int:
+        return len(self.blocks) + self.run_blocks
+
+    def find(self, number: int) -> Value | None:
+        for first, data in self.runs.items():
+            if 0 <= (start := (number - first) * BLOCK_BYTES) < len(data):
+                return data[start : start + BLOCK_BYTES]
+        return self.blocks.get(number)
+
+    def touches(self, blocks: range) -> bool:
+        for first, data in self.runs.items():
+            if first < blocks.stop and blocks.start < first + len(data) // BLOCK_BYTES:
+                return True
+        return bool(self.blocks) and not self.blocks.keys().isdisjoint(blocks)
 
 
 class Committer:
@@ -76,10 +95,16 @@ class Committer:
     def find(self, number: int) -> Value | None:
         """The newest version of a block, if that is not at home yet."""
         return (
-            self.running.blocks.get(number)
-            or self._committing.blocks.get(number)
+            self.running.find(number)
+            or self._committing.find(number)
             or self.journal.logged.get(number)
         )
+
+    def is_home(self, blocks: range) -> bool:
+        """Whether the disk has the newest version of each of these, in its own place."""
+        if self.running.touches(blocks) or self._committing.touches(blocks):
+            return False
+        return not self.journal.logged or self.journal.logged.keys().isdisjoint(blocks)
 
     def extend_to(self, superblock: Superblock) -> None:
         """The volume has grown. No block is held."""
@@ -94,7 +119,7 @@ class Committer:
     def is_full(self) -> bool:
         """Most of what is still being sent counts too, so that a stream fills the next batch while
         the disk flushes, and not before."""
-        dirty = len(self.running.blocks) + self._unsent_blocks * 3 // 4
+        dirty = self.running.size_blocks + self._unsent_blocks * 3 // 4
         return dirty >= self.dirty_blocks or self.running.has_ended
 
     async def wait_for_room(self) -> None:
@@ -104,14 +129,19 @@ class Committer:
             self.start_commit()
             await self.running.closed.wait()
 
-    def add(self, blocks: dict[int, Value], fresh: set[int], held: list[range]) -> None:
+    def add(
+        self, blocks: dict[int, Value], fresh: set[int], runs: dict[int, bytes], held: list[range]
+    ) -> None:
         batch = self.running
         batch.blocks.update(blocks)
-        batch.fresh |= fresh
+        batch.fresh.update(fresh)
+        for first, data in runs.items():
+            batch.runs[first] = data
+            batch.run_blocks += len(data) // BLOCK_BYTES
         if held:
             batch.held += held
             self._hold(held)
-        if len(batch.blocks) >= self.dirty_blocks:
+        if batch.size_blocks >= self.dirty_blocks:
             self.start_commit()
         elif self._timer is None:
             self._timer = asyncio.get_running_loop().call_later(COMMIT_DELAY_S, self.start_commit)
@@ -222,10 +252,10 @@ class Committer:
             for number, value in batch.blocks.items()
         }
         direct = {number: blocks.pop(number) for number in self._bypassing_the_log(batch)}
-        if direct:
-            self._unsent_blocks = len(direct)
+        if direct or batch.runs:
+            self._unsent_blocks = len(direct) + batch.run_blocks
             try:
-                await self.journal.write_direct(direct)
+                await self.journal.write_direct(direct, batch.runs)
             finally:
                 self._unsent_blocks = 0
                 batch.sent.set()

@@ -35,6 +35,13 @@ class Disk:
             blocks.update(zip(span, pieces, strict=True))
         return blocks
 
+    async def read_runs(self, counts: Mapping[int, int]) -> dict[int, bytes]:
+        """That many blocks from each first block, uncut. The head goes upward."""
+        firsts = sorted(counts)
+        self.head = firsts[-1] + counts[firsts[-1]] - 1
+        spans = [(first * SECTORS_PER_BLOCK, counts[first] * SECTORS_PER_BLOCK) for first in firsts]
+        return dict(zip(firsts, await self.device.read(spans), strict=True))
+
     async def read_what_can_be(
         self, numbers: Iterable[int]
     ) -> tuple[dict[int, bytes], dict[int, str]]:
@@ -68,12 +75,18 @@ class Disk:
         return {number: block}, bad
 
     async def write(self, blocks: Mapping[int, bytes]) -> None:
+        spans = self._sweep(blocks)
         await self._write(
-            [
-                (span.start * SECTORS_PER_BLOCK, b"".join(map(blocks.__getitem__, span)))
-                for span in self._sweep(blocks)
-            ]
+            [(span.start * SECTORS_PER_BLOCK, _joined(blocks, span)) for span in spans]
         )
+
+    async def write_with_runs(self, blocks: Mapping[int, bytes], runs: Mapping[int, bytes]) -> None:
+        """A run is any number of blocks, by its first. The head goes upward, as streams do."""
+        spans = _spans(sorted(blocks), _MAX_SPAN_BLOCKS) if blocks else []
+        pieces = {**runs, **{span.start: _joined(blocks, span) for span in spans}}
+        firsts = sorted(pieces)
+        self.head = firsts[-1] + len(pieces[firsts[-1]]) // BLOCK_BYTES - 1
+        await self._write([(first * SECTORS_PER_BLOCK, pieces[first]) for first in firsts])
 
     async def read_span(self, first: int, count: int) -> bytes:
         self.head = first + count - 1
@@ -109,6 +122,10 @@ class Disk:
         # A span is always served upward, so a downward sweep takes a cylinder at a time.
         self.head = ordered[0]
         return _spans(ordered, max(1, self.device.geometry.sectors // SECTORS_PER_BLOCK))[::-1]
+
+
+def _joined(blocks: Mapping[int, bytes], span: range) -> bytes:
+    return b"".join([blocks[number] for number in span])
 
 
 def _spans(ordered: list[int], boundary: int) -> list[range]:

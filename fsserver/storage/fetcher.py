@@ -7,18 +7,19 @@ written while it was under way.
 import asyncio
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from typing import Final
 
 from fsserver.format.block import BLOCK_BYTES
 from fsserver.format.superblock import Superblock
 from fsserver.storage.cache import Cache, Value
 from fsserver.storage.disk import Disk
 
-REGION_BLOCKS = 256
-REGION_MISSES = 4
+REGION_BLOCKS: Final = 256
+REGION_MISSES: Final = 4
 """After this many misses a region is read whole: by then they have cost as much as that will."""
-_MAX_COUNTED_REGIONS = 1024
-_MAX_FETCHES_AHEAD = 4
-_MAX_AHEAD_BYTES = 9 << 20
+_MAX_COUNTED_REGIONS: Final = 1024
+_MAX_FETCHES_AHEAD: Final = 4
+_MAX_AHEAD_BYTES: Final = 9 << 20
 
 
 class Fetch:
@@ -78,7 +79,7 @@ class Fetcher:
         if not fetch.users:
             self._let_go(fetch)
 
-    def overtake(self, blocks: Mapping[int, Value], freed: list[int]) -> None:
+    def overtake(self, blocks: Mapping[int, Value], freed: Iterable[int]) -> None:
         """Take note of newer versions, and of freed blocks."""
         if not self._pins:
             return
@@ -94,14 +95,13 @@ class Fetcher:
         self._region_misses.clear()
 
     def _regions_due(self, numbers: list[int]) -> list[int]:
-        """Count a miss for each stretch of blocks. Returns the regions that have had enough."""
+        """Count a miss for each region that it touches. Returns those that have had enough."""
         if len(self._region_misses) > _MAX_COUNTED_REGIONS:
             self._region_misses.clear()
-        wanted = {number for number in numbers if number not in self._pins}
-        touched = [number // REGION_BLOCKS for number in wanted if number - 1 not in wanted]
+        touched = {number // REGION_BLOCKS for number in numbers if number not in self._pins}
         self._region_misses.update(touched)
         blocks: list[int] = []
-        for region in sorted(set(touched)):
+        for region in sorted(touched):
             fits = len(numbers) + len(blocks) + REGION_BLOCKS <= self.most_ahead
             if fits and self._region_misses[region] >= REGION_MISSES:
                 del self._region_misses[region]
@@ -129,7 +129,9 @@ class Fetcher:
             return error
         finally:
             self._under_way.discard(fetch)
-        arrived = {number: raw[number] for number, value in fetch.blocks.items() if value is None}
+        arrived: dict[int, Value] = {
+            number: raw[number] for number, value in fetch.blocks.items() if value is None
+        }
         fetch.blocks.update(arrived)
         self._cache.update(arrived)
         self.unpin(fetch)

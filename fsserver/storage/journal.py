@@ -98,9 +98,14 @@ class Journal:
             await self._write_markers(Marker(self.epoch, self._latest_ns, clean=False), zones)
         return found
 
-    async def write_direct(self, blocks: Mapping[int, bytes]) -> None:
-        """Write home blocks that nothing committed refers to. The next commit covers them."""
-        await self._disk.write(blocks)
+    async def write_direct(
+        self, blocks: Mapping[int, bytes], runs: Mapping[int, bytes] | None = None
+    ) -> None:
+        """Write home what nothing committed refers to. The next commit covers it."""
+        if runs:
+            await self._disk.write_with_runs(blocks, runs)
+        else:
+            await self._disk.write(blocks)
         self._wrote_direct = True
 
     async def commit(self, blocks: Mapping[int, bytes]) -> None:

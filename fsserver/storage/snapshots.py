@@ -2,14 +2,15 @@
 
 import time
 from bisect import bisect_right
+from typing import Final
 
 from bitarray import bitarray
 
 from fsserver.format.errors import Damaged
 from fsserver.format.snapshots import Snapshot, SnapshotRoot
 
-_MAX_PRIVATE_BLOCKS = 1 << 16
-_MAX_SHARED_GROUPS = 1 << 10
+_MAX_PRIVATE_BLOCKS: Final = 1 << 16
+_MAX_SHARED_GROUPS: Final = 1 << 10
 
 
 class Snapshots:

@@ -1,5 +1,6 @@
 """Why a transaction cannot go on. After a Stall, the store waits and runs it again."""
 
+import asyncio
 import errno
 
 
@@ -14,6 +15,13 @@ class Miss(Stall):
         self.numbers = numbers
         self.ahead = ahead
         """Others to read on the same sweep. With None, the fetcher decides."""
+
+
+class Arriving(Stall):
+    """It needs a run that is being read ahead."""
+
+    def __init__(self, arrival: asyncio.Task[None]) -> None:
+        self.arrival = arrival
 
 
 class HostWasFull(Stall):

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Self, TypeVar
+from typing import Final, Self, TypeVar
 
 from fsserver.devices.device import is_bad_sector
 from fsserver.format.block import BLOCK_BYTES
@@ -19,9 +19,11 @@ from fsserver.storage.fetcher import Fetch, Fetcher
 from fsserver.storage.journal import Journal
 from fsserver.storage.label import write_label
 from fsserver.storage.quotas import Quotas
+from fsserver.storage.runs import RunBuffer
 from fsserver.storage.snapshots import Snapshots
 from fsserver.storage.space import Freeing, SpaceQueue, Waiter
 from fsserver.storage.stalls import (
+    Arriving,
     BatchFull,
     Growing,
     HostWasFull,
@@ -36,8 +38,8 @@ from fsserver.storage.stalls import (
 from fsserver.storage.transaction import Transaction
 
 T = TypeVar("T")
-DEFAULT_CACHE_BYTES = 64 << 20
-_MAX_CHECKPOINTS = 16
+DEFAULT_CACHE_BYTES: Final = 64 << 20
+_MAX_CHECKPOINTS: Final = 16
 """For the first in the queue. It needs more than one only if deletes go on meanwhile."""
 
 log = logging.getLogger(__name__)
@@ -65,6 +67,7 @@ class Store:
             self.cache = Cache(settings.cache_blocks * BLOCK_BYTES, count_blocks=True)
         self.committer = Committer(journal, superblock, dirty_blocks_for(self.cache.capacity_bytes))
         self.fetcher = Fetcher(disk, superblock, self.cache, self.committer.find)
+        self.run_buffer = RunBuffer(disk, 2 * self.fetcher.most_ahead)
         self.space_queue = SpaceQueue()
         self.freeing = Freeing()
         self.table_blocks = [superblock.table_block(zone) for zone in range(superblock.zones)]
@@ -147,6 +150,8 @@ class Store:
                 if isinstance(stall, Miss):
                     missed.update(stall.numbers)
                     await self._fetch(stall, pins)
+                elif isinstance(stall, Arriving):
+                    await asyncio.shield(stall.arrival)
                 elif isinstance(stall, HostWasFull):
                     await self.committer.sync()
                 elif isinstance(stall, BatchFull):
@@ -203,6 +208,7 @@ class Store:
         await self.freeing.wait()
         await self.committer.checkpoint()
         await self.fetcher.finish_reads()
+        await self.run_buffer.clear()
         self.cache.clear()
         await self.disk.park()
 
@@ -229,6 +235,7 @@ class Store:
         try:
             await self.freeing.wait()
             await self.fetcher.finish_reads()
+            await self.run_buffer.clear()
             await self.committer.checkpoint(closing=True)
         finally:
             self.committer.stop("it is closed")
@@ -247,14 +254,22 @@ class Store:
             batch.blocks.pop(number, None)
             batch.fresh.discard(number)
             self.cache.discard(number)
-        self.committer.add(changed, transaction.fresh, transaction.held)
+        for first, data in transaction.runs.items():  # A read-ahead may have brought free blocks.
+            numbers = range(first, first + len(data) // BLOCK_BYTES)
+            self.cache.discard_data(numbers)
+            self.fetcher.overtake({}, numbers)
+        if transaction.held and self.run_buffer:
+            self.run_buffer.note_freed(transaction.held)
+        self.committer.add(changed, transaction.fresh, transaction.runs, transaction.held)
         if transaction.ends_batch:
             self.committer.end_batch()
         self.fetcher.overtake(changed, transaction.freed)
-        cached = changed.copy()
-        for number in self.tables.keys() & changed.keys():
-            self.tables[number] = cached.pop(number)
-        self.cache.update(cached)
+        for number, value in changed.items():
+            if number in self.tables:
+                self.tables[number] = value
+            else:
+                self.cache.put(number, value)
+        self.cache.evict()
 
     def _count(self, transaction: Transaction) -> None:
         seen, missed = transaction.seen, transaction.missed

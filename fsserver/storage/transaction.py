@@ -9,11 +9,11 @@ Operations and structures see the volume through this class alone, and never the
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NoReturn, TypeVar
+from typing import TYPE_CHECKING, Final, NoReturn, TypeVar
 
 from bitarray import bitarray
 
-from fsserver.format.block import Block
+from fsserver.format.block import BLOCK_BYTES, Block
 from fsserver.format.directory import DirectoryNode
 from fsserver.format.errors import Damaged
 from fsserver.format.groups import GroupTable
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from fsserver.storage.store import Store
 
 B = TypeVar("B", bound=Block)
+_SHORTEST_RUN_BLOCKS: Final = 32
 
 
 class Transaction:
@@ -33,6 +34,7 @@ class Transaction:
         """`is_first_in_queue` is of the writers that wait for space."""
         self._store = store
         self._is_first_in_queue = is_first_in_queue
+        self._free_at_start = -1
         self.superblock = store.superblock
         self.now_ns = time.time_ns()
         self.first_fit = store.settings.first_fit
@@ -48,6 +50,8 @@ class Transaction:
         """Inodes that are too large to free in one step, for the caller to finish."""
         self.discarded = 0
         """A staged file that it closes, and that nobody need pay for any more."""
+        self.gained_blocks = 0
+        """How many more it has freed than it has allocated."""
         self.may_use_reserve = False
         self.may_use_every_block = False
         """It is small and must not fail, so not even the snapshots' reserve is kept from it."""
@@ -74,6 +78,8 @@ class Transaction:
         self.changed: dict[int, Value] = {}
         self.fresh: set[int] = set()
         """Blocks that it allocated."""
+        self.runs: dict[int, bytes] = {}
+        """Data that it wrote past the cache, by first block. These do not count as `fresh`."""
         self.freed: list[int] = []
         self.held: list[range] = []
         """Those of the freed blocks that some commit refers to. They wait for a checkpoint."""
@@ -152,6 +158,14 @@ class Transaction:
         found = [changed.get(number) or tables[number] for number in self._store.table_blocks]
         return [table for table in found if isinstance(table, GroupTable)]
 
+    @property
+    def free_blocks(self) -> int:
+        """By those tables, as it has left them so far."""
+        if self._free_at_start < 0:
+            tables = self._store.tables.values()
+            self._free_at_start = sum(it.total_free for it in tables if isinstance(it, GroupTable))
+        return self._free_at_start + self.gained_blocks
+
     def edit_table(self, zone: int) -> GroupTable:
         table, number = self.table(zone), self._store.table_blocks[zone]
         if number not in self.changed:
@@ -188,6 +202,31 @@ class Transaction:
         self.fresh.update(numbers)
         if type(values[0]) is InodeBlock:
             self.on_success.append(partial(self._store.former_inode_blocks.discard, first))
+
+    def put_data(self, first: int, data: bytes) -> None:
+        """The same for file data. The last block is padded with zeros.
+
+        A long stretch of a stream stays in one piece, but for a last block that is partly empty:
+        the next write will replace that one.
+        """
+        whole = len(data) // BLOCK_BYTES
+        if not self.streamed or whole < _SHORTEST_RUN_BLOCKS or self._store.observers:
+            whole = 0
+        else:
+            self.runs[first] = data[: whole * BLOCK_BYTES]
+        starts = range(whole * BLOCK_BYTES, len(data), BLOCK_BYTES)
+        if blocks := [data[at : at + BLOCK_BYTES] for at in starts]:
+            blocks[-1] = blocks[-1].ljust(BLOCK_BYTES, b"\0")
+            self.put_fresh(first + whole, blocks)
+
+    def is_uncommitted(self, number: int) -> bool:
+        """Whether an earlier transaction allocated it, and no commit has seen it yet."""
+        return number in self._store.committer.running.fresh
+
+    def holds_new_data(self, number: int) -> bool:
+        """Whether it holds data that is not yet committed, and that this one has not freed."""
+        found = self._store.committer.running.find(number)
+        return isinstance(found, bytes) and number not in self.freed
 
     def release(self, blocks: range) -> None:
         """Forget blocks of one group that are free from now on."""
@@ -226,6 +265,25 @@ class Transaction:
     def read_ahead(self, numbers: list[int]) -> None:
         """Start fetching these once the transaction has succeeded."""
         self.on_success.append(partial(self._store.fetcher.read_ahead, numbers))
+
+    def read_runs_ahead(self, runs: list[range]) -> None:
+        """The same for a stream. What is in memory already is left there."""
+        store = self._store
+        cold = [
+            run for run in runs if run.start not in store.cache and store.committer.is_home(run)
+        ]
+        self.on_success.append(partial(store.run_buffer.read_ahead, cold))
+
+    @property
+    def has_runs_ahead(self) -> bool:
+        return bool(self._store.run_buffer)
+
+    def run_ahead(self, first: int, count: int, *, is_last_use: bool) -> bytes | None:
+        """At least these blocks of data, unchecked, if they have been read ahead as a run."""
+        data = self._store.run_buffer.find(first, count)
+        if data is not None and is_last_use:
+            self.on_success.append(partial(self._store.run_buffer.discard, first))
+        return data
 
     # Space
 

@@ -7,6 +7,10 @@ While there are snapshots, so are all the blocks that deleting could have to cop
 import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
+from typing import Final
+
+from bitarray import bitarray
 
 from fsserver.format.block import Block
 from fsserver.format.errors import Damaged
@@ -15,9 +19,10 @@ from fsserver.storage.stalls import NoSpace, SpaceHeld, SpaceInOrphans
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import groups, placement
 
-_MAX_RESERVE_BLOCKS = 32
-_INDEX_PATH_BLOCKS = 3
-_COPIES_PER_NODE = 36
+_MAX_RESERVE_BLOCKS: Final = 32
+_GROUPS_NEARBY: Final = 4
+_INDEX_PATH_BLOCKS: Final = 3
+_COPIES_PER_NODE: Final = 36
 
 
 def available_blocks(txn: Transaction) -> int:
@@ -57,22 +62,64 @@ def _reserve(txn: Transaction) -> int:
     return min(txn.superblock.blocks // 16, _MAX_RESERVE_BLOCKS)
 
 
-def allocate(txn: Transaction, near: int, count: int, slack: int = 0) -> list[range]:
+def allocate(txn: Transaction, near: int, count: int, file_bytes: int = 0) -> list[range]:
     """`count` blocks, in as many pieces as it takes. The caller fills them with `put_fresh`.
 
-    If it can, it leaves `slack` blocks free in each group.
+    Where they go depends on the size of the file, if they are for a file's data.
     """
     _check_may_have(txn, count)
-    return allocate_reserved(txn, near, count, slack)
+    shortest = placement.shortest_piece(txn, file_bytes, count)
+    pieces = _allocate_long(txn, near, count, shortest) if shortest > 1 else []
+    for piece in pieces:
+        near, count = piece.stop, count - len(piece)
+    if count:
+        pieces += allocate_reserved(txn, near, count, placement.slack_for(txn, file_bytes))
+    return pieces
+
+
+def _allocate_long(txn: Transaction, near: int, count: int, shortest: int) -> list[range]:
+    """As many of the blocks as can be had nearby, right at the goal or in gaps that long."""
+    goal = placement.goal_for(txn, near)
+    pieces: list[range] = []
+    for group, table, index in islice(placement.preferred(txn, goal), _GROUPS_NEARBY):
+        if table.free_blocks[index] < min(count, shortest):
+            continue
+        base = group * txn.superblock.group_blocks
+        taken = txn.unavailable(group, groups.read_bitmap(txn, group).used)
+        at = goal - base if base <= goal < base + len(taken) else 0
+        for since in (at, 0):
+            while count and (start := _find_gap(taken, since, at, count, shortest)) >= 0:
+                end = _end_of_gap(taken, start, count)
+                taken[start:end] = 1
+                pieces.append(range(base + start, base + end))
+                _mark_used(txn, pieces[-1])
+                count -= end - start
+        if not count:
+            break
+    return pieces
+
+
+def _find_gap(taken: bitarray, since: int, goal: int, count: int, shortest: int) -> int:
+    if since == goal and not taken[goal] and _end_of_gap(taken, goal, count) == goal + count:
+        return goal
+    return taken.find(bitarray(shortest), since)
+
+
+def _end_of_gap(taken: bitarray, start: int, most: int) -> int:
+    end = taken.find(1, start, start + most)
+    return end if end >= 0 else min(start + most, len(taken))
 
 
 def allocate_reserved(txn: Transaction, near: int, count: int, slack: int = 0) -> list[range]:
-    """Like `allocate`, but it may take the reserves, and goes ahead of those who wait."""
+    """Like `allocate`, but it may take the reserves, and goes ahead of those who wait.
+
+    If it can, it leaves `slack` blocks free in each group.
+    """
     goal = placement.goal_for(txn, near)
     pieces: list[range] = []
     for found, spared in (
         (placement.preferred(txn, goal), slack),
-        (groups.by_distance(txn, goal), 0),
+        (groups.with_free(txn, goal, 1), 0),
     ):
         for group, table, index in found:
             if (offered := table.free_blocks[index] - spared) > 0:
@@ -123,12 +170,10 @@ def _find_in(txn: Transaction, group: int, goal: int, count: int) -> list[range]
     """Up to `count` blocks: upward from the goal, and then the nearest of those below it."""
     base = group * txn.superblock.group_blocks
     taken = txn.unavailable(group, groups.read_bitmap(txn, group).used)
-    size = len(taken)
-    at = min(max(goal - base, 0), size)
+    at = min(max(goal - base, 0), len(taken))
     pieces = []
     while count and (start := taken.find(0, at)) >= 0:
-        end = taken.find(1, start, start + count)
-        end = end if end >= 0 else min(start + count, size)
+        end = _end_of_gap(taken, start, count)
         taken[start:end] = 1
         pieces.append(range(start, end))
         count -= end - start
@@ -151,8 +196,8 @@ def _count_free(txn: Transaction, group: int, change: int) -> None:
     table, index = groups.edit_entry(txn, group)
     if not 0 <= table.free_blocks[index] + change <= txn.superblock.group_blocks:
         raise Damaged(txn.superblock.bitmap_block(group), "it disagrees with the group table")
-    table.free_blocks[index] += change
-    table.total_free += change
+    table.change_free(index, change)
+    txn.gained_blocks += change
 
 
 def _check_may_have(txn: Transaction, count: int) -> None:

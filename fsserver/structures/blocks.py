@@ -6,6 +6,8 @@ its size.
 """
 
 import struct
+from collections.abc import Sequence
+from functools import partial
 from itertools import chain, islice
 from typing import NamedTuple
 
@@ -32,6 +34,8 @@ class _Piece(NamedTuple):
 
 
 def read(txn: Transaction, root: MapNode, start: int, end: int) -> bytes:
+    if txn.has_runs_ahead and (data := _read_from_runs_ahead(txn, root, start, end)):
+        return data
     spans = _covering(txn, root, start, end)
     found = iter(txn.read_data(_block_numbers(spans)))
     pieces: list[bytes] = []
@@ -39,7 +43,8 @@ def read(txn: Transaction, root: MapNode, start: int, end: int) -> bytes:
         if not run.block:
             pieces.append(bytes(run.length))
             continue
-        blocks = _checked(run, list(islice(found, run.data_blocks)))
+        blocks = list(islice(found, run.data_blocks))
+        _check(run, blocks)
         last_start = offset + (len(blocks) - 1) * BLOCK_BYTES
         blocks[-1] = blocks[-1][: min(end, offset + run.length) - last_start]
         blocks[0] = blocks[0][max(start - offset, 0) :]
@@ -47,13 +52,32 @@ def read(txn: Transaction, root: MapNode, start: int, end: int) -> bytes:
     return b"".join(pieces)
 
 
-def _checked(run: Run, blocks: list[bytes]) -> list[bytes]:
-    """The run's blocks, once each has been checked against its checksum."""
+def _read_from_runs_ahead(txn: Transaction, root: MapNode, start: int, end: int) -> bytes | None:
+    """None unless all of it is there."""
+    pieces: list[bytes | memoryview] = []
+    for offset, run in filemap.runs(txn, root, start, end):
+        low, high = max(start - offset, 0), min(end - offset, run.length)
+        if not run.block:
+            pieces.append(bytes(high - low))
+            continue
+        data = txn.run_ahead(run.block, run.data_blocks, is_last_use=high == run.length)
+        if data is None:
+            return None
+        view, aligned = memoryview(data), low - low % BLOCK_BYTES
+        _check(run.part(aligned, high), _blocks_of(view, aligned, high))
+        pieces.append(view[low:high])
+    return b"".join(pieces)
+
+
+def _blocks_of(data: memoryview, start: int, end: int) -> list[bytes | memoryview]:
+    return [data[at : at + BLOCK_BYTES] for at in range(start, end, BLOCK_BYTES)]
+
+
+def _check(run: Run, blocks: Sequence[bytes | memoryview]) -> None:
     found = _checksums(blocks)
     if found != run.checksums:
         first_wrong = next(i for i, byte in enumerate(found) if byte != run.checksums[i])
         raise Damaged(run.block + first_wrong // 4, "wrong checksum")
-    return blocks
 
 
 def block_numbers(txn: Transaction, root: MapNode, start: int, end: int) -> list[int]:
@@ -68,16 +92,20 @@ def extend(txn: Transaction, inode: Inode, size_bytes: int) -> None:
 def splice(txn: Transaction, inode: Inode, start: int, end: int, data: bytes) -> list[MapNode]:
     """Put `data` in place of the bytes from `start` to `end`. Returns the subtrees cut loose."""
     low, high, only_holes = start, end, not data
-    root = inode.map
+    root, file_bytes = inode.map, inode.size + len(data)
+    fill_in = partial(_write, txn, file_bytes)
     if root:
+        if start == inode.size:
+            fill_in = partial(
+                _append, txn, file_bytes, len(data) < BLOCK_BYTES and _ends_committed(txn, root)
+            )
         low, high, in_holes = _widen(txn, root, start, end, len(data))
         only_holes = only_holes and in_holes
         if not only_holes and (low, high) != (start, end):
             txn.need(block_numbers(txn, root, low, start) + block_numbers(txn, root, end, high))
             data = read(txn, root, low, start) + data + read(txn, root, end, high)
             start, end = low, high
-    slack = placement.slack_for(txn, inode.size + len(data))
-    return filemap.replace(txn, inode, start, end, lambda near: _write(txn, near, data, slack))
+    return filemap.replace(txn, inode, start, end, partial(fill_in, data))
 
 
 def punch(txn: Transaction, inode: Inode, start: int, end: int) -> list[MapNode]:
@@ -97,7 +125,7 @@ def punch(txn: Transaction, inode: Inode, start: int, end: int) -> list[MapNode]
     hole = [Run(size) for size in [high - low - len(head) - len(tail)] if size]
 
     def runs(near: int) -> list[Run]:
-        return _write(txn, near, head, 0) + hole + _write(txn, near, tail, 0)
+        return _write(txn, 0, head, near) + hole + _write(txn, 0, tail, near)
 
     return filemap.replace(txn, inode, low, high, runs)
 
@@ -159,26 +187,41 @@ def _block_numbers(spans: list[tuple[int, Run]]) -> list[int]:
     return list(chain(*[range(run.block, run.block + run.data_blocks) for _, run in spans]))
 
 
-def _write(txn: Transaction, near: int, data: bytes, slack: int) -> list[Run]:
+def _ends_committed(txn: Transaction, root: MapNode) -> bool:
+    ((_, run),) = filemap.runs(txn, root, root.length - 1, root.length)
+    return bool(run.block) and not txn.is_uncommitted(run.block + run.data_blocks - 1)
+
+
+def _append(txn: Transaction, file_bytes: int, is_log: bool, data: bytes, near: int) -> list[Run]:
+    """A log is a file that gets less than a block between two commits."""
+    if not is_log:
+        return _write(txn, file_bytes, data, placement.for_append(txn, near, file_bytes))
+    whole_bytes = len(data) - len(data) % BLOCK_BYTES
+    runs = _write(txn, 0, data[:whole_bytes], near)
+    return runs + _write(txn, 0, data[whole_bytes:], placement.for_logs_end(txn, near, file_bytes))
+
+
+def _write(txn: Transaction, file_bytes: int, data: bytes, near: int) -> list[Run]:
     if not data:
         return []
-    return fill(txn, allocator.allocate(txn, near, blocks_for(len(data)), slack), data)
+    return fill(txn, allocator.allocate(txn, near, blocks_for(len(data)), file_bytes), data)
 
 
 def fill(txn: Transaction, pieces: list[range], data: bytes) -> list[Run]:
     """Write `data` into blocks that have just been allocated for it."""
     runs = []
-    done = 0
+    done, view = 0, memoryview(data)
     for piece in pieces:
+        txn.put_data(piece.start, data[done : done + len(piece) * BLOCK_BYTES])
         for first in range(piece.start, piece.stop, MAX_RUN_BLOCKS):
             end = min(done + min(piece.stop - first, MAX_RUN_BLOCKS) * BLOCK_BYTES, len(data))
-            blocks = [data[at : at + BLOCK_BYTES] for at in range(done, end, BLOCK_BYTES)]
-            blocks[-1] = blocks[-1].ljust(BLOCK_BYTES, b"\0")
-            txn.put_fresh(first, blocks)
+            blocks = _blocks_of(view, done, end)
+            if end % BLOCK_BYTES:
+                blocks[-1] = bytes(blocks[-1]).ljust(BLOCK_BYTES, b"\0")
             runs.append(Run(end - done, first, _checksums(blocks)))
             done = end
     return runs
 
 
-def _checksums(blocks: list[bytes]) -> bytes:
+def _checksums(blocks: Sequence[bytes | memoryview]) -> bytes:
     return struct.pack(f"<{len(blocks)}I", *map(crc32, blocks))

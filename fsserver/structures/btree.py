@@ -7,14 +7,14 @@ empty.
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Final, NamedTuple
 
 from fsserver.format.block import Block
 from fsserver.format.directory import ENTRY_OVERHEAD, NODE_ROOM, TreeNode
 from fsserver.format.errors import Damaged
 from fsserver.storage.transaction import Transaction
 
-_SIBLINGS_AHEAD = 16
+_SIBLINGS_AHEAD: Final = 16
 
 
 class _Step(NamedTuple):

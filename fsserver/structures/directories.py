@@ -3,13 +3,15 @@
 Functions that change a directory take an inode from `inodes.edit`.
 """
 
+from typing import Final
+
 from fsserver.format.directory import DirectoryNode
 from fsserver.format.inode import Inode
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import allocator
 from fsserver.structures.btree import BTrees
 
-_TREES = BTrees(DirectoryNode, allocator.place, allocator.free)
+_TREES: Final = BTrees(DirectoryNode, allocator.place, allocator.free)
 
 
 def lookup(txn: Transaction, directory: Inode, name: bytes) -> int | None:

@@ -7,7 +7,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import accumulate, takewhile
-from typing import Any
+from typing import Any, Final
 
 from fsserver.format.block import BLOCK_BYTES
 from fsserver.format.errors import Damaged
@@ -25,7 +25,7 @@ from fsserver.format.inode import ROOT_ROOM, Inode
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import allocator
 
-_LARGEST_ENTRY = RUN.size + MAX_RUN_BLOCKS * CHECKSUM_BYTES
+_LARGEST_ENTRY: Final = RUN.size + MAX_RUN_BLOCKS * CHECKSUM_BYTES
 
 Fill = Callable[[int], list[Run]]
 """Writes the new bytes near the given block, and returns their runs.

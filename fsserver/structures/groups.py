@@ -1,7 +1,8 @@
 """Cylinder groups: their bitmaps, their entries in the tables, and which are near."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
+from typing import Final
 
 from bitarray import bitarray
 
@@ -9,20 +10,20 @@ from fsserver.format.errors import Damaged
 from fsserver.format.groups import GROUP_HAS_BITMAP, Bitmap, GroupTable
 from fsserver.storage.transaction import Transaction
 
-_FORWARD_BIAS = 4
+_FORWARD_BIAS: Final = 4
 """Writing runs upward, so a group ahead counts as this many times nearer than one behind."""
 
 
 Group = tuple[int, GroupTable, int]
 """A group's number, its table, and its index there."""
 
-_NO_ROOM = GroupTable.empty([0], 0)
+_NO_ROOM: Final = GroupTable.empty([0], 0)
 """Stands in for the table of a group that is out of use."""
 
 
 def free_blocks(txn: Transaction) -> int:
     """In the groups that are in use."""
-    free = sum([table.total_free for table in txn.sound_tables()])
+    free = txn.free_blocks
     for group in txn.lost_groups:
         zone, index = txn.superblock.entry_of(group)
         with suppress(Damaged):
@@ -41,19 +42,33 @@ def _entry(txn: Transaction, group: int) -> Group:
     return group, txn.table(zone), index
 
 
-def by_distance(txn: Transaction, goal: int) -> Iterator[Group]:
-    """Every group, nearest first."""
+def by_distance(
+    txn: Transaction, goal: int, may_serve: Callable[[GroupTable], bool]
+) -> Iterator[Group]:
+    """The groups, nearest first. A zone whose table cannot serve is passed in one step."""
     superblock = txn.superblock
-    ahead = goal // superblock.group_blocks
-    behind = ahead - 1
-    steps = 0
+    start = ahead = goal // superblock.group_blocks
+    behind = start - 1
     while ahead < superblock.groups or behind >= 0:
-        steps += 1
-        if behind < 0 or (ahead < superblock.groups and steps % (_FORWARD_BIAS + 1)):
-            group, ahead = ahead, ahead + 1
+        is_nearer = ahead - start < _FORWARD_BIAS * (start - behind)
+        goes_ahead = behind < 0 or (ahead < superblock.groups and is_nearer)
+        group, table, index = _entry(txn, ahead if goes_ahead else behind)
+        if table is _NO_ROOM or may_serve(table):
+            yield group, table, index
+            step = 1
         else:
-            group, behind = behind, behind - 1
-        yield _entry(txn, group)
+            step = len(table.flags) - index if goes_ahead else index + 1
+        if goes_ahead:
+            ahead += step
+        else:
+            behind -= step
+
+
+def with_free(txn: Transaction, goal: int, count: int) -> Iterator[Group]:
+    """The groups that have at least `count` free blocks, nearest first."""
+    for group, table, index in by_distance(txn, goal, lambda it: it.has_group_with_free(count)):
+        if table.free_blocks[index] >= count:
+            yield group, table, index
 
 
 def edit_entry(txn: Transaction, group: int) -> tuple[GroupTable, int]:

@@ -7,6 +7,7 @@ of the same inode returned is out of date.
 import stat
 from collections.abc import Iterable
 from contextlib import suppress
+from typing import Final
 
 from fsserver.format.errors import Damaged
 from fsserver.format.groups import (
@@ -22,9 +23,9 @@ from fsserver.storage.transaction import Transaction
 from fsserver.structures import allocator, counts, groups, partly_used
 from protocol.fs import SUPERUSER
 
-_LAST_NS = (1 << 63) - 1
-_SCATTERED_BLOCKS = 8
-_MAX_PASSED_BLOCKS = 256
+_LAST_NS: Final = (1 << 63) - 1
+_SCATTERED_BLOCKS: Final = 8
+_MAX_PASSED_BLOCKS: Final = 256
 
 
 def load(txn: Transaction, number: int) -> Inode:

@@ -2,12 +2,14 @@
 unbounded and a crash between two steps leaks nothing.
 """
 
+from typing import Final
+
 from fsserver.format.errors import Damaged
 from fsserver.format.inode import Inode
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import allocator, contents, inodes
 
-_FEW_BLOCKS = 8
+_FEW_BLOCKS: Final = 8
 
 
 def dispose(txn: Transaction, inode: Inode) -> None:

@@ -6,6 +6,7 @@ out to have promised too much is corrected, so that no group is searched twice i
 
 from collections.abc import Iterator
 from itertools import chain
+from typing import Final
 
 from fsserver.format.errors import Damaged
 from fsserver.format.groups import GROUP_INODE_ROOM, TAG_INODES, TAG_ROOM, TAG_SLICED, GroupTable
@@ -13,6 +14,8 @@ from fsserver.format.inode import InodeBlock
 from fsserver.format.slices import SLICES_PER_BLOCK, SlicedBlock
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import allocator, groups, placement
+
+_HAS_INODE_ROOM: Final = bytes(bool(flags & GROUP_INODE_ROOM) for flags in range(256))
 
 
 class _InodeSlot:
@@ -26,12 +29,16 @@ class _InodeSlot:
     def retract(self, table: GroupTable, index: int) -> None:
         table.flags[index] &= ~GROUP_INODE_ROOM
 
+    def may_serve(self, table: GroupTable) -> bool:
+        return table.total_free > 0 or 1 in table.flags.translate(_HAS_INODE_ROOM)
+
 
 class _Slices:
     kind = SlicedBlock
 
     def __init__(self, count: int) -> None:
         self._count = count
+        self._is_enough = bytes(room >= count for room in range(256))
         self.tags = bytes(TAG_SLICED | count <= tag <= TAG_SLICED | TAG_ROOM for tag in range(256))
 
     def promised(self, table: GroupTable, index: int) -> bool:
@@ -40,15 +47,19 @@ class _Slices:
     def retract(self, table: GroupTable, index: int) -> None:
         table.slice_room[index] = self._count - 1
 
+    def may_serve(self, table: GroupTable) -> bool:
+        return table.total_free > 0 or 1 in table.slice_room.translate(self._is_enough)
 
-FOR_INODE = _InodeSlot()
-FOR_SLICES = [_Slices(count) for count in range(SLICES_PER_BLOCK)]
+
+FOR_INODE: Final = _InodeSlot()
+FOR_SLICES: Final = [_Slices(count) for count in range(SLICES_PER_BLOCK)]
 
 
 def find(txn: Transaction, near: int, wanted: _InodeSlot | _Slices) -> int | None:
     """A block with that room, or None if a new block would be nearer or there is none."""
     goal = placement.goal_for(txn, near)
-    for group, table, index in chain(placement.preferred(txn, goal), groups.by_distance(txn, goal)):
+    others = groups.by_distance(txn, goal, wanted.may_serve)
+    for group, table, index in chain(placement.preferred(txn, goal), others):
         has_free_blocks = table.free_blocks[index] > 0
         if wanted.promised(table, index):
             for number in _tagged_nearest_first(txn, group, goal, wanted):

@@ -6,20 +6,28 @@ goal, and none of the other rules.
 """
 
 from collections.abc import Iterator
+from typing import Final
 
+from fsserver.format.block import blocks_for
 from fsserver.storage.transaction import Transaction
 from fsserver.structures import groups
 from fsserver.structures.groups import Group
 
-_ROOMY = 8
+_ROOMY: Final = 8
 """A new directory wants a group of which one part in this many is free. The last of a group's room
 thus stays with the directories that are already there."""
-_CRUMBS = 32
+_CRUMBS: Final = 32
 """A group with less than one part in this many free is not worth a detour."""
-_SLACK = 64
+_SLACK: Final = 64
 """A large file leaves one part in this many of each group free, for the nodes of its map."""
-_LARGE_FILE_BYTES = 1 << 20
-_REUSE_BLOCKS = 64
+_LARGE_FILE_BYTES: Final = 1 << 20
+_MIDDLING_BYTES: Final = range(64 << 10, 4 << 20)
+_SMALL_WRITE_BLOCKS: Final = 8
+_LONG_PIECE_BLOCKS: Final = 128
+_MIN_ROOM_BLOCKS: Final = 16
+_MAX_ROOM_BLOCKS: Final = 1024
+"""The room that is left ahead of a growing file is as large as the file, within these limits."""
+_REUSE_BLOCKS: Final = 64
 """A block with room in it is preferred to a free one, unless it is this much further away."""
 
 
@@ -41,8 +49,40 @@ def slack_for(txn: Transaction, file_bytes: int) -> int:
     return txn.superblock.group_blocks // _SLACK if file_bytes >= _LARGE_FILE_BYTES else 0
 
 
+def shortest_piece(txn: Transaction, file_bytes: int, count: int) -> int:
+    """A file of middling size passes over the gaps that have fewer blocks than this, if it can.
+
+    Small writes fill those. So does a huge file, which would otherwise spread over the whole disk.
+    """
+    is_middling = _MIDDLING_BYTES.start <= file_bytes < _MIDDLING_BYTES.stop
+    if txn.first_fit or not is_middling or count < _SMALL_WRITE_BLOCKS:
+        return 1
+    return min(blocks_for(file_bytes), _LONG_PIECE_BLOCKS)
+
+
+def for_append(txn: Transaction, after: int, file_bytes: int) -> int:
+    """The goal for more of a file whose data ends just before block `after`.
+
+    If another file is growing right there, the two would take turns block by block. So this one
+    jumps ahead, and leaves the other room.
+    """
+    if txn.first_fit or file_bytes < _MIDDLING_BYTES.start or not txn.holds_new_data(after):
+        return after
+    return after + min(blocks_for(file_bytes), _MAX_ROOM_BLOCKS)
+
+
+def for_logs_end(txn: Transaction, after: int, file_bytes: int) -> int:
+    """The goal for the partly empty last block of a file that is synced as it grows.
+
+    Each append replaces that block, and the old one stays held. Set apart, those leave the place
+    after the file's full blocks free for the next full one.
+    """
+    room = min(max(blocks_for(file_bytes), _MIN_ROOM_BLOCKS), _MAX_ROOM_BLOCKS)
+    return after if txn.first_fit else after + room
+
+
 def preferred(txn: Transaction, goal: int) -> Iterator[Group]:
-    """The groups to try first, in order. When they fail, `groups.by_distance` has them all."""
+    """The groups to try first, in order. When they fail, `groups.with_free` has them all."""
     if not txn.first_fit:
         yield groups.holding(txn, goal)
         yield from _with_free_share(txn, goal, _CRUMBS)
@@ -63,6 +103,4 @@ def _with_free_share(txn: Transaction, goal: int, share: int) -> Iterator[Group]
     """None, if the disk as a whole has less: the search would be long, and mostly in vain."""
     superblock = txn.superblock
     if not txn.first_fit and groups.free_blocks(txn) >= superblock.blocks // share:
-        for group, table, index in groups.by_distance(txn, goal):
-            if table.free_blocks[index] >= superblock.group_blocks // share:
-                yield group, table, index
+        yield from groups.with_free(txn, goal, superblock.group_blocks // share)

@@ -48,7 +48,7 @@ def preserve(txn: Transaction) -> None:
 
     # 2. The reserve pays for the copies, but for those of sliced blocks.
     sliced = [number for number in to_copy if isinstance(txn.before(number), SlicedBlock)]
-    unreserved = _blocks_taken(txn) + len(sliced)
+    unreserved = len(sliced) - txn.gained_blocks
     txn.may_use_reserve = True
     for number in to_copy:
         _set_aside(txn, number)
@@ -139,12 +139,3 @@ def _note_safe(txn: Transaction, number: int) -> None:
     is_unused_table = isinstance(old, GroupTable) and not any(old.counts())
     if root.exposed and not is_unused_table and not isinstance(old, SlicedBlock):
         root.exposed -= 1
-
-
-def _blocks_taken(txn: Transaction) -> int:
-    """How many more it has allocated than it has freed."""
-    taken = 0
-    for number, new in txn.changed.items():
-        if isinstance(new, GroupTable) and isinstance(old := txn.before(number), GroupTable):
-            taken += old.total_free - new.total_free
-    return taken

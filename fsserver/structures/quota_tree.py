@@ -5,6 +5,7 @@ Lowering a figure never allocates: its key is there already, and goes when the f
 
 from contextlib import suppress
 from functools import partial
+from typing import Final
 
 from fsserver.format.block import Block
 from fsserver.format.errors import Damaged
@@ -32,7 +33,7 @@ def _place_node(txn: Transaction, near: int, node: Block) -> int:
     return number
 
 
-_TREE = BTrees(QuotaNode, _place_node, allocator.free)
+_TREE: Final = BTrees(QuotaNode, _place_node, allocator.free)
 
 
 def get(txn: Transaction, key: bytes) -> int | None:

@@ -6,6 +6,7 @@ block has not changed since, and it sees the block itself.
 
 from functools import partial
 from itertools import pairwise
+from typing import Final
 
 from bitarray import bitarray
 
@@ -24,7 +25,7 @@ from fsserver.storage.transaction import Transaction
 from fsserver.structures import allocator, groups
 from fsserver.structures.btree import BTrees
 
-_PAGE_ENTRIES = 128
+_PAGE_ENTRIES: Final = 128
 
 # The root
 
@@ -80,7 +81,7 @@ def free(txn: Transaction, first: int, count: int = 1) -> None:
     root.blocks = max(root.blocks - count, 1)
 
 
-_INDEX = BTrees(SnapshotNode, _place_node, free)
+_INDEX: Final = BTrees(SnapshotNode, _place_node, free)
 
 
 def page(txn: Transaction, sort: bytes, after: bytes, limit: int) -> list[tuple[bytes, int]]:

@@ -303,6 +303,14 @@ def fs_past(ask):
     ask("check_past", file, 7, False)
 
 
+def fs_read_files(ask):
+    ask("hello", 1)
+    ask("mount")
+    ask("replace", b"a", None, b"contents", 0o644)
+    ask("list", b"/", None, b"", 10, True)
+    ask("read_files", [ask("stat", b"a")[13], b"not a node"])
+
+
 if __name__ == "__main__":
     recorded = [fs, disk_lines, disk_prefixed, disk_msgpack]
     recorded += [fs_snapshots]
@@ -312,6 +320,7 @@ if __name__ == "__main__":
     recorded += [fs_mounts]
     recorded += [fs_whiteout]
     recorded += [fs_past]
+    recorded += [fs_read_files]
     scripts = {script.__name__.replace("_", "-"): script for script in recorded}
     missing = [name for name in scripts if not (WIRE / f"{name}.txt").exists()]
     if not missing:

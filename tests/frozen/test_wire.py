@@ -12,13 +12,19 @@ def recordings(prefix):
     return sorted(path.stem for path in WIRE.glob(f"{prefix}*.txt"))
 
 
+def with_todays_nodes(value, renamed):
+    if type(value) is list:
+        return [with_todays_nodes(each, renamed) for each in value]
+    return renamed.get(value, value) if type(value) is bytes else value
+
+
 @pytest.mark.parametrize("name", recordings("fs") + recordings("disk-msgpack"))
 def test_recorded_requests_get_the_recorded_answers(name, tmp_path):
     comparison, challenge = Comparison(), None
     with connection(name, tmp_path) as stream:
         for request, recorded in load(name):
             (number, kind, fields, *halt_on), old = decoded(request), decoded(recorded)
-            live = [comparison.renamed.get(f, f) if type(f) is bytes else f for f in fields]
+            live = with_todays_nodes(fields, comparison.renamed)
             if kind == "prove":
                 live[0] = proof(b"client", challenge, fields[1])
                 old[2] = proof(b"server", challenge, fields[1])

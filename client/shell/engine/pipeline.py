@@ -10,7 +10,7 @@ the answers of the one before.
 import asyncio
 import errno
 from collections import deque
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from client.script import Line
 from client.shell.engine.session import Shell
@@ -23,13 +23,13 @@ from client.streams import send_and_forget
 from protocol import fs
 from protocol.errors import error_message, error_name
 
-MAX_BATCH_COMMANDS = 2048
-MAX_BATCH_BYTES = 16 << 20
-MAX_ANSWER_DELAY_S = 0.1
+MAX_BATCH_COMMANDS: Final = 2048
+MAX_BATCH_BYTES: Final = 16 << 20
+MAX_ANSWER_DELAY_S: Final = 0.1
 """Among commands that run alone, how long a `Yes` waits for others to share its Sync."""
-INTERRUPT_GRACE_S = 1.0
+INTERRUPT_GRACE_S: Final = 1.0
 """After Ctrl-C, how long to wait for the answers of what was already sent."""
-MAX_HISTORY_CHARACTERS = 4096
+MAX_HISTORY_CHARACTERS: Final = 4096
 
 
 class _Sent(NamedTuple):

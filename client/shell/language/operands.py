@@ -4,7 +4,7 @@ import errno
 import os
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Final
 
 from client.api import decode
 from client.shell.language.declaration import PATH_KINDS, Command, Kind, Operand
@@ -13,8 +13,8 @@ from client.shell.language.words import Word, literal_pattern
 from protocol.fs import MAX_PATH_BYTES, home_of
 from protocol.units import parse_number, parse_size
 
-MAX_NUMBER = (1 << 63) - 1
-_VERBATIM_KINDS = (Kind.REST, Kind.WORD, Kind.SNAPSHOT, Kind.TEXT, Kind.COMMAND)
+MAX_NUMBER: Final = (1 << 63) - 1
+_VERBATIM_KINDS: Final = (Kind.REST, Kind.WORD, Kind.SNAPSHOT, Kind.TEXT, Kind.COMMAND)
 
 
 def convert(command: Command, operand: Operand, word: bytes, uid: int | None) -> Any:

@@ -6,7 +6,7 @@ within the protocol's limits, so no request that is built from it fails on its w
 
 import re
 from itertools import islice, takewhile
-from typing import Any, NamedTuple
+from typing import Any, Final, NamedTuple
 
 from client.api import decode, encode
 from client.shell.language import bashisms
@@ -22,8 +22,10 @@ from client.shell.language.refusals import (
 from client.shell.language.words import SPECIAL, Token, Word, scan
 from protocol.fs import SUPERUSER
 
-_WRAPPERS = re.compile(r"^\s*(?:(?:time|explain|crash(?:\s+--no-journal)?)\b\s*)+", re.IGNORECASE)
-_FIRST_WORD = re.compile(r"\s*[^\s>]+")
+_WRAPPERS: Final = re.compile(
+    r"^\s*(?:(?:time|explain|crash(?:\s+--no-journal)?)\b\s*)+", re.IGNORECASE
+)
+_FIRST_WORD: Final = re.compile(r"\s*[^\s>]+")
 
 Options = dict[str, Any]
 
