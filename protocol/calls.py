@@ -41,7 +41,7 @@ class Calls:
         self.failure: str | None = None
         self.on_notice: Callable[[Any], None] | None = None
         """Called with [name, fields] when the other end says something unasked."""
-        self._reader = FrameReader(requests=False)
+        self.reader = FrameReader(requests=False)
         self._last_id = 0
 
     def begin(
@@ -56,11 +56,11 @@ class Calls:
         self.waiting[self._last_id] = reply
         return parts
 
-    def receive(self, data: bytes) -> None:
+    def receive(self, data: Part) -> None:
         """Settle the replies that these bytes complete. The caller then looks at `failure`."""
-        self._reader.feed(data)
+        self.reader.feed(data)
         try:
-            while (message := self._reader.take()) is not None:
+            while (message := self.reader.take()) is not None:
                 self._deliver(*message[:3])
         except ProtocolError as error:
             self.fail(f"{self.peer} does not speak this protocol: {error.strerror}")

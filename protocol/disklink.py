@@ -11,6 +11,7 @@ import ssl
 
 from protocol import disk
 from protocol.errors import ProtocolError
+from protocol.framing import Part
 from protocol.link import Link
 from protocol.liveness import Watchdog, keep_alive
 from protocol.security import CHALLENGE_BYTES, proof
@@ -43,7 +44,7 @@ class DiskLink(Link):
         self._watchdog.stop()
         super().connection_lost(exc)
 
-    def data_received(self, data: bytes) -> None:
+    def data_received(self, data: Part) -> None:
         self._watchdog.quiet_ticks = 0
         super().data_received(data)
 

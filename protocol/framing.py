@@ -96,13 +96,38 @@ class FrameReader:
         self._requests = requests
         self._length: int | None = None
         """Of the frame whose body is still arriving."""
+        self._large: memoryview | None = None
+        """That body, if it is being received in place."""
+        self._large_bytes = 0
         self._items_left = 0
 
-    def feed(self, data: bytes) -> None:
+    def room(self) -> memoryview | None:
+        """Where the rest of a large frame can be received, which spares it two copies.
+
+        The caller then feeds the part of this view that it has filled.
+        """
+        length, arrived = self._length or 0, self._inbox.size_bytes
+        is_worth_it = _BULK_BYTES <= arrived < length - _BULK_BYTES and length <= MAX_FRAME_BYTES
+        if is_worth_it and self._large is None:
+            self._large, self._large_bytes = memoryview(bytearray(length)), arrived
+            self._large[:arrived] = self._inbox.take(arrived) or b""
+        if self._large is None or self._large_bytes == len(self._large):
+            return None
+        return self._large[self._large_bytes :]
+
+    def feed(self, data: Part) -> None:
+        if isinstance(data, memoryview):
+            self._large_bytes += len(data)
+            return
+        if self._large is not None:
+            start = self._large_bytes
+            self._large_bytes = min(start + len(data), len(self._large))
+            self._large[start : self._large_bytes] = data[: self._large_bytes - start]
+            data = data[self._large_bytes - start :]
         self._inbox.feed(data)
 
     def __len__(self) -> int:
-        return self._inbox.size_bytes
+        return self._inbox.size_bytes + self._large_bytes
 
     def take(self) -> tuple[Any, ...] | None:
         """The next message, or None until all of it has arrived."""
@@ -113,7 +138,7 @@ class FrameReader:
             length = self._length = int.from_bytes(header)
         if length > MAX_FRAME_BYTES:
             raise ProtocolError(f"a frame of {length} bytes is over the limit of {MAX_FRAME_BYTES}")
-        if (body := self._inbox.take(length)) is None:
+        if (body := self._take_body(length)) is None:
             return None
         self._length = None
         message = self._decode(body)
@@ -121,7 +146,15 @@ class FrameReader:
             raise ProtocolError("a message is an array of an id, a name and a value")
         return message
 
-    def _decode(self, body: bytes) -> object:
+    def _take_body(self, length: int) -> Part | None:
+        if self._large is None:
+            return self._inbox.take(length)
+        if self._large_bytes < length:
+            return None
+        body, self._large, self._large_bytes = self._large, None, 0
+        return body
+
+    def _decode(self, body: Part) -> object:
         try:
             if not self._requests:
                 return msgpack.unpackb(body, use_list=False)

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 from protocol.calls import Calls
 from protocol.framing import Part
+from protocol.receiving import Receiver
 from protocol.schema import Request
 
 _JOIN_BYTES = 64 << 10
@@ -33,7 +34,7 @@ def write_parts(transport: asyncio.WriteTransport, parts: Sequence[Part]) -> Non
         transport.writelines(parts)
 
 
-class Link(asyncio.Protocol):
+class Link(Receiver):
     """When the connection ends, every unanswered request fails with a ConnectionError."""
 
     def __init__(self, peer: str) -> None:
@@ -90,7 +91,10 @@ class Link(asyncio.Protocol):
         self._fail(f"lost the connection to {self._peer}")
         self.closed.set()
 
-    def data_received(self, data: bytes) -> None:
+    def room(self) -> memoryview | None:
+        return self._calls.reader.room()
+
+    def data_received(self, data: Part) -> None:
         self._calls.receive(data)
         if self._calls.failure:
             self._transport.abort()

@@ -127,14 +127,18 @@ class Link:
             if not self.outbox:
                 self._loop.watch(self._socket.fileno(), self._transfer)
                 self._note_emptied()
+        reader, room = self._reader, self._reader.room()
+        data: Part
         try:
-            data = self._socket.recv(_RECEIVE_BYTES)
+            if room is None:
+                data = self._socket.recv(_RECEIVE_BYTES)
+            else:
+                data = room[: self._socket.recv_into(room)]
         except BlockingIOError:
             return
         except OSError:
             data = b""
         self.heard = True
-        reader = self._reader
         reader.feed(data)
         try:
             while self.is_open and (message := reader.take()) is not None:

@@ -18,6 +18,7 @@ from protocol.errors import ProtocolError, error_message
 from protocol.framing import Part
 from protocol.link import write_parts
 from protocol.liveness import keep_alive
+from protocol.receiving import Receiver
 from protocol.units import format_address
 
 REQUESTS_PER_TURN = 128
@@ -44,8 +45,12 @@ class Session(ABC):
 
     dialect: str
     max_in_flight = MAX_IN_FLIGHT
-    feed: Callable[[bytes], None]
+    feed: Callable[[Any], None]
     """Keeps bytes that have arrived."""
+
+    def room(self) -> memoryview | None:
+        """As `FrameReader.room`, in a dialect that has frames."""
+        return None
 
     @abstractmethod
     def step(self) -> bool:
@@ -67,7 +72,7 @@ class Session(ABC):
         """Say why we are hanging up, if the protocol has a way."""
 
 
-class Connection(asyncio.Protocol):
+class Connection(Receiver):
     def __init__(
         self,
         host: Host,
@@ -239,9 +244,12 @@ class Connection(asyncio.Protocol):
         else:
             _log.info("%s connected (%s)", self.name, self._session.dialect)
 
-    def data_received(self, data: bytes) -> None:
+    def room(self) -> memoryview | None:
+        return self._session.room() if self._session and self._state < State.LEAVING else None
+
+    def data_received(self, data: Part) -> None:
         if self._session is None:
-            self._start(data[:1])
+            self._start(bytes(data[:1]))
         if self._session and self._state < State.LEAVING:
             self._session.feed(data)
             self.pump()

@@ -43,6 +43,9 @@ class NativeSession(Session):
         self._reader.feed(data.removeprefix(disk.PREAMBLE))
         self.feed = self._reader.feed
 
+    def room(self) -> memoryview | None:
+        return self._reader.room()
+
     def finish(self) -> None:
         # A writer that has died must not hold the disk while its queue drains.
         if self._host.writer == self._connection.name:

@@ -64,7 +64,11 @@ class Child(NamedTuple):
 
 
 def packed_bytes(entries: Sequence[Run | Child]) -> int:
-    return sum([entry.packed_bytes for entry in entries])
+    """They are all runs, or all children."""
+    if entries and isinstance(entries[0], Child):
+        return len(entries) * CHILD.size
+    runs: Sequence[Any] = entries
+    return len(runs) * RUN.size + sum([len(run.checksums) for run in runs])
 
 
 class MapNode(Block):

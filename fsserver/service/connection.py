@@ -19,8 +19,9 @@ from fsserver.service.dispatch import Dispatcher
 from fsserver.service.peer import Peer
 from fsserver.service.state import Service
 from protocol.errors import ProtocolError
-from protocol.framing import FrameReader, error_frame
+from protocol.framing import FrameReader, Part, error_frame
 from protocol.link import widen_unix_socket, write_parts
+from protocol.receiving import Receiver
 from protocol.schema import Request
 
 MAX_QUEUED_BYTES = 1 << 20
@@ -62,7 +63,7 @@ class Flow(Enum):
     """The client is not reading its answers."""
 
 
-class Connection(asyncio.Protocol):
+class Connection(Receiver):
     def __init__(self, service: Service, admit: Callable[["Connection"], Peer]) -> None:
         """`admit` finds out who is calling, or raises an OSError to turn them away."""
         self.transport: asyncio.Transport
@@ -92,7 +93,10 @@ class Connection(asyncio.Protocol):
         widen_unix_socket(transport)
         self._service.peers.add(self._peer)
 
-    def data_received(self, data: bytes) -> None:
+    def room(self) -> memoryview | None:
+        return self._reader.room()
+
+    def data_received(self, data: Part) -> None:
         backlog, poller = self._backlog, self._service.poller
         streak = 0 if backlog is None else backlog.streak
         self._reader.feed(data)

@@ -16,7 +16,8 @@ from fsserver.storage.disk import Disk
 
 REGION_BLOCKS: Final = 256
 REGION_MISSES: Final = 4
-"""After this many misses a region is read whole: by then they have cost as much as that will."""
+"""After this many misses a region is read whole: by then they have cost as much as that will.
+One is enough beside a region that has been read whole, since the work is likely moving on."""
 _MAX_COUNTED_REGIONS: Final = 1024
 _MAX_FETCHES_AHEAD: Final = 4
 _MAX_AHEAD_BYTES: Final = 9 << 20
@@ -49,6 +50,7 @@ class Fetcher:
         self._pins: dict[int, Fetch] = {}
         self._under_way: set[Fetch] = set()
         self._region_misses: Counter[int] = Counter()
+        self._whole_regions: set[int] = set()
 
     def find(self, number: int) -> Value | None:
         fetch = self._pins.get(number)
@@ -92,19 +94,26 @@ class Fetcher:
     async def finish_reads(self) -> None:
         """Wait for the reads under way, and forget where misses have fallen."""
         await asyncio.gather(*(asyncio.shield(fetch.task) for fetch in self._under_way))
+        self._forget_regions()
+
+    def _forget_regions(self) -> None:
         self._region_misses.clear()
+        self._whole_regions.clear()
 
     def _regions_due(self, numbers: list[int]) -> list[int]:
         """Count a miss for each region that it touches. Returns those that have had enough."""
-        if len(self._region_misses) > _MAX_COUNTED_REGIONS:
-            self._region_misses.clear()
+        if len(self._region_misses) + len(self._whole_regions) > _MAX_COUNTED_REGIONS:
+            self._forget_regions()
         touched = {number // REGION_BLOCKS for number in numbers if number not in self._pins}
         self._region_misses.update(touched)
         blocks: list[int] = []
         for region in sorted(touched):
             fits = len(numbers) + len(blocks) + REGION_BLOCKS <= self.most_ahead
-            if fits and self._region_misses[region] >= REGION_MISSES:
+            whole = self._whole_regions
+            is_next = region not in whole and (region - 1 in whole or region + 1 in whole)
+            if fits and (is_next or self._region_misses[region] >= REGION_MISSES):
                 del self._region_misses[region]
+                whole.add(region)
                 first = region * REGION_BLOCKS
                 blocks += range(first, min(first + REGION_BLOCKS, self.volume_blocks))
         return blocks

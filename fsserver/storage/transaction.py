@@ -203,21 +203,21 @@ class Transaction:
         if type(values[0]) is InodeBlock:
             self.on_success.append(partial(self._store.former_inode_blocks.discard, first))
 
-    def put_data(self, first: int, data: bytes) -> None:
-        """The same for file data. The last block is padded with zeros.
+    def put_data(self, first: int, data: bytes, start: int, end: int) -> None:
+        """The same for these bytes of some file data. The last block is padded with zeros.
 
         A long stretch of a stream stays in one piece, but for a last block that is partly empty:
         the next write will replace that one.
         """
-        whole = len(data) // BLOCK_BYTES
-        if not self.streamed or whole < _SHORTEST_RUN_BLOCKS or self._store.observers:
-            whole = 0
-        else:
-            self.runs[first] = data[: whole * BLOCK_BYTES]
-        starts = range(whole * BLOCK_BYTES, len(data), BLOCK_BYTES)
-        if blocks := [data[at : at + BLOCK_BYTES] for at in starts]:
+        whole = (end - start) // BLOCK_BYTES
+        if self.streamed and whole >= _SHORTEST_RUN_BLOCKS and not self._store.observers:
+            stop = start + whole * BLOCK_BYTES
+            # Compiled code would copy even a slice that takes in everything.
+            self.runs[first] = data if stop - start == len(data) else data[start:stop]
+            first, start = first + whole, stop
+        if blocks := [data[at : at + BLOCK_BYTES] for at in range(start, end, BLOCK_BYTES)]:
             blocks[-1] = blocks[-1].ljust(BLOCK_BYTES, b"\0")
-            self.put_fresh(first + whole, blocks)
+            self.put_fresh(first, blocks)
 
     def is_uncommitted(self, number: int) -> bool:
         """Whether an earlier transaction allocated it, and no commit has seen it yet."""

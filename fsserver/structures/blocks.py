@@ -212,7 +212,7 @@ def fill(txn: Transaction, pieces: list[range], data: bytes) -> list[Run]:
     runs = []
     done, view = 0, memoryview(data)
     for piece in pieces:
-        txn.put_data(piece.start, data[done : done + len(piece) * BLOCK_BYTES])
+        txn.put_data(piece.start, data, done, min(done + len(piece) * BLOCK_BYTES, len(data)))
         for first in range(piece.start, piece.stop, MAX_RUN_BLOCKS):
             end = min(done + min(piece.stop - first, MAX_RUN_BLOCKS) * BLOCK_BYTES, len(data))
             blocks = _blocks_of(view, done, end)

@@ -24,7 +24,7 @@ _LARGE_FILE_BYTES: Final = 1 << 20
 _MIDDLING_BYTES: Final = range(64 << 10, 4 << 20)
 _SMALL_WRITE_BLOCKS: Final = 8
 _LONG_PIECE_BLOCKS: Final = 128
-_MIN_ROOM_BLOCKS: Final = 16
+_MIN_ROOM_BLOCKS: Final = 64
 _MAX_ROOM_BLOCKS: Final = 1024
 """The room that is left ahead of a growing file is as large as the file, within these limits."""
 _REUSE_BLOCKS: Final = 64

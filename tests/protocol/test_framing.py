@@ -1,4 +1,6 @@
 import errno
+import io
+import random
 
 import pytest
 from hypothesis import given
@@ -65,3 +67,20 @@ def test_any_body_is_a_message_or_a_protocol_error(body, requests):
 def test_an_error_crosses_by_name_even_with_stray_bytes_in_it():
     error = OSError(errno.ENOENT, "no \udcff")
     assert take(error_frame(5, error), requests=False) == (5, "ENOENT", "no \\udcff")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_large_frames_may_arrive_in_place_or_as_bytes_in_any_mixture(seed):
+    chance, reader, taken, in_place = random.Random(seed), FrameReader(requests=True), [], 0
+    messages = [(n, "x", chance.randbytes(chance.choice([5, 40_000, 300_000]))) for n in range(20)]
+    stream = io.BytesIO(b"".join(map(frame, messages)))
+    while len(taken) < len(messages):
+        size, room = chance.choice([1, 20_000, 90_000]), reader.room()
+        if room is not None and chance.random() < 0.7:
+            reader.feed(room[: stream.readinto(room[:size])])
+            in_place += 1
+        else:
+            reader.feed(stream.read(size))
+        if chance.random() < 0.7:
+            taken += iter(reader.take, None)
+    assert taken == messages and in_place and not len(reader)

@@ -66,8 +66,10 @@ def test_small_files_cost_few_requests_and_large_ones_travel_in_large_pieces(vol
             assert made["getxattr"] <= SLACK
             listed = spent(lambda top: [each.stat() for each in os.scandir(top)], [paths[0].parent])
             assert listed["list"] + listed["stat"] <= SLACK
-            assert spent(lambda path: path.read_bytes(), paths)["read"] == FILES
-            assert spent(lambda path: path.read_bytes(), paths)["read"] == 0
+            fetched = spent(lambda path: path.read_bytes(), paths)
+            assert 0 < fetched["read"] + fetched["read_files"] <= FILES // 2
+            again = spent(lambda path: path.read_bytes(), paths)
+            assert again["read"] + again["read_files"] == 0
 
             assert volume.answers("mkdir d\n" + "".join(f"mk d/{p.name}\n" for p in paths))
             walked = spent(lambda path: (mount.path / "d" / path.name).stat(), paths)

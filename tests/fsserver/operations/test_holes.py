@@ -9,7 +9,14 @@ from hypothesis import strategies as st
 
 from protocol import fs
 from protocol.holes import Allocate, CopyRange, OpenUnnamed, Punch
-from protocol.mounts import FIRST_OWN_HANDLE, MakeSpares, NameSpare, RenameWhiteout, Reopen
+from protocol.mounts import (
+    FIRST_OWN_HANDLE,
+    MakeSpares,
+    NameSpare,
+    ReadFiles,
+    RenameWhiteout,
+    Reopen,
+)
 from protocol.quotas import SetQuota
 from protocol.snapshots import TakeSnapshot
 from tests.fsserver.operations.test_access import refusal, seven  # noqa: F401
@@ -100,6 +107,7 @@ async def test_a_mounts_requests_get_around_no_check(rig, seven):  # noqa: F811
     private, folder = [(await eight(fs.Lookup(path))).node for path in (b"/7/private", b"/7")]
     assert await refusal(eight, Reopen(private, 1, FIRST_OWN_HANDLE)) == errno.EACCES
     home = (await eight(fs.Lookup(b"."))).node
+    assert await eight(ReadFiles((private, home, b"forged"))) == [None] * 3
     assert await refusal(eight, MakeSpares(home, 1)) == errno.EINVAL
     assert await refusal(seven, RenameWhiteout(b"public", None, b"new")) == errno.EPERM
     eight.peer.may_have_spares = True

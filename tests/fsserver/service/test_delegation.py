@@ -5,6 +5,7 @@ import time
 import pytest
 
 from fsserver.service.backlog import Backlog
+from fsserver.service.delegation import LATE_S, QUIET_S
 from protocol import mounts
 from protocol.framing import FrameReader
 from tests.diskserver.running import eventually
@@ -53,6 +54,17 @@ def test_a_slow_request_of_the_holder_does_not_keep_the_delegation(holder, share
     assert holder.receive() == [1, None, None]
     with Wire(shared.socket) as other:
         assert other.call("stat", b"/.snapshots/mine")[0] is None
+
+
+def test_a_holder_that_gives_back_at_the_last_moment_does_not_get_it_again_soon(holder, shared):
+    with Wire(shared.socket) as other:
+        other.socket.sendall(framed(1, "stat", [b"/"]))
+        assert holder.receive()[0] == 0  # The recall.
+        time.sleep(LATE_S)
+        holder.call("give_back")
+        assert other.receive()[1] is None
+    time.sleep(2 * QUIET_S)
+    assert holder.call("delegate") == [None, None]
 
 
 def test_others_wait_for_no_more_than_a_mount_may_have_answered():

@@ -1,9 +1,14 @@
 """Requests, cylinders and bytes: the costs that do not depend on timing."""
 
+import random
+from itertools import pairwise
+
 import pytest
 
+from fsserver.jobs.defrag import defragment
 from fsserver.storage import committer
-from protocol import fs
+from fsserver.structures import groups
+from protocol import fs, views
 from tests.fsserver.rig import Rig
 
 GIBIBYTE = (2048, 1024)
@@ -112,3 +117,67 @@ def test_six_hundred_piped_commands_take_a_handful_of_disk_requests(stack):
     script = "".join(f"mk {path}\nw {path} 100 {'x' * 100}\ncat {path}\n" for path in paths)
     assert stack.answers(script) == ["Yes", "Yes", "x" * 100] * 200
     assert int(dict(line.split(": ") for line in stack.answers("stats"))["disk_requests"]) <= 70
+
+
+async def pieces_of(rig, path):
+    found = (await rig(views.InspectFile(path)))["pieces"]
+    runs = [(it["block"], -(-it["length"] // 4096)) for it in found if it["kind"] == "data"]
+    return 1 + sum(first + count != second for (first, count), (second, _) in pairwise(runs))
+
+
+@pytest.mark.parametrize("record_bytes", [100, 128])
+async def test_a_log_of_synced_appends_lies_together_and_is_fetched_about_once(rig, record_bytes):
+    await rig.put(b"log", b"")
+    for _ in range(100_000 // record_bytes):
+        await rig(fs.Write(b"log", None, None, b"x" * record_bytes))
+        await rig(fs.Sync())
+    assert await pieces_of(rig, b"log") <= 4
+    assert (await cost(rig, rig.get(b"log")))["sectors_read"] * 512 <= 2 * 100_000
+
+
+async def test_two_files_that_grow_at_once_leave_each_other_room(rig):
+    for name in (b"a", b"b"):
+        await rig.put(name, b"")
+    for name in (b"a", b"b") * 128:
+        await rig(fs.Write(name, None, None, bytes(64 << 10)))
+    assert max(await pieces_of(rig, b"a"), await pieces_of(rig, b"b")) <= 16
+
+
+async def test_a_file_that_grows_alone_is_in_one_piece_whatever_its_writes_are(rig):
+    await rig.put(b"a", bytes(5000))
+    for _ in range(100):
+        await rig(fs.Write(b"a", None, None, bytes(30_001)))
+    assert await pieces_of(rig, b"a") <= 2
+
+
+async def test_defrag_gathers_the_gaps_so_that_a_new_file_is_in_few_pieces():
+    rig, chance = await Rig.start((512, 1024)), random.Random(1)
+    names = []
+    while (space := await rig(fs.Statfs())).free_blocks > space.total_blocks // 10:
+        names.append(b"%d" % len(names))
+        await rig.put(names[-1], bytes(chance.randrange(4096, 200_000)))
+    for name in chance.sample(names, len(names) * 2 // 9):
+        await rig(fs.Unlink(name))
+    found = []
+    for is_defragged in (False, True):
+        if is_defragged:
+            await defragment(rig.store)
+        await rig.cold()
+        await rig.put(b"new", bytes(2 << 20))
+        found.append(await pieces_of(rig, b"new"))
+        await rig(fs.Unlink(b"new"))
+    assert found[1] <= 8 < found[0]
+    await rig.finish()
+
+
+async def test_a_search_for_room_passes_a_full_zone_in_one_step():
+    rig = await Rig.start((1 << 16, 1024))
+    zones, looked_at = rig.store.superblock.zones, []
+
+    def may_serve(table):
+        looked_at.append(table)
+        return table is rig.store.tables[rig.store.table_blocks[-1]]
+
+    found = await rig.run(lambda txn: next(groups.by_distance(txn, 1_000_000, may_serve)))
+    assert found[0] == rig.store.superblock.first_group(zones - 1)
+    assert len(looked_at) <= zones + 1

@@ -1,0 +1,99 @@
+"""A file that is too large for the cache passes it by in whole runs, in both directions."""
+
+import errno
+import random
+
+import pytest
+
+from protocol import fs, views
+from protocol.snapshots import TakeSnapshot
+from tests.fsserver.crash.harness import Run
+from tests.fsserver.rig import MEDIUM, Rig
+from tests.fsserver.views.asking import first_block
+
+STEP = 300_000
+"""Not a multiple of the block size, so each write replaces the last block of the one before."""
+DATA = random.Random(1).randbytes(20 * STEP)
+
+
+@pytest.fixture
+async def rig():
+    started = await Rig.start(MEDIUM, cache_bytes=4 << 20)
+    await started.put(b"f", b"")
+    for at in range(0, len(DATA), STEP):
+        await started(fs.Write(b"f", None, None, DATA[at : at + STEP]))
+    yield started
+    await started.service.close()
+
+
+async def read_in_order(rig, start=0, end=20 * STEP, step=1 << 17):
+    found = [
+        await rig(fs.Read(b"f", None, at, min(step, end - at))) for at in range(start, end, step)
+    ]
+    return b"".join(found)
+
+
+async def test_what_is_not_yet_home_is_read_and_replaced_like_any_data(rig):
+    await rig(fs.Sync())
+    await rig(fs.Write(b"f", None, None, DATA[:STEP]))
+    assert rig.store.committer.running.runs
+    await rig(fs.Write(b"f", None, len(DATA) + 50_000, b"over"))
+    await rig(fs.Setattr(b"f", size=len(DATA) + 100_000))
+    await rig.put(b"other", bytes(STEP))
+    expected = DATA + DATA[:50_000] + b"over" + DATA[50_004:100_000]
+    assert await read_in_order(rig, end=len(expected)) == expected
+    await rig.cold()
+    assert await read_in_order(rig, end=len(expected)) == expected
+    assert await rig.get(b"other") == bytes(STEP)
+
+
+@pytest.mark.parametrize("step", [1 << 17, 77_777])
+async def test_a_stream_is_fetched_about_once_and_stays_out_of_the_cache(rig, step):
+    await rig.cold()
+    assert await read_in_order(rig, step=step) == DATA
+    assert await rig.figure("sectors_read") * 512 <= 1.1 * len(DATA)
+    assert len(rig.store.cache) < 100
+
+
+async def test_a_run_that_was_read_ahead_is_not_served_once_its_place_holds_other_data(rig):
+    await rig.cold()
+    await read_in_order(rig, end=1 << 18)
+    assert rig.store.run_buffer
+    await rig(fs.Setattr(b"f", size=0))
+    await rig.store.freeing.wait()
+    await rig.store.committer.checkpoint()
+    await rig(fs.Write(b"f", None, None, DATA[::-1][: 4 << 20]))
+    assert await read_in_order(rig, 1 << 18, 4 << 20) == DATA[::-1][1 << 18 : 4 << 20]
+
+
+async def test_free_blocks_that_a_read_ahead_brought_do_not_hide_a_run(rig):
+    await rig.cold()
+    rig.store.fetcher.read_ahead(
+        list(range(last := await first_block(rig, b"f", "data") + 1460, last + 250))
+    )
+    await rig.store.fetcher.finish_reads()
+    await rig(fs.Write(b"f", None, None, DATA[:STEP]))
+    assert await rig(fs.Read(b"f", None, len(DATA), STEP)) == DATA[:STEP]
+
+
+async def test_damage_in_a_run_fails_only_the_read_that_meets_it(rig):
+    await rig.cold()
+    pieces = (await rig(views.InspectFile(b"f")))["pieces"]
+    run = next(it for it in pieces if it["kind"] == "data" and it["offset"] > 1 << 20)
+    rig.device.poke(run["block"], bytes(4096))
+    await rig.cold()
+    assert await read_in_order(rig, end=run["offset"]) == DATA[: run["offset"]]
+    with pytest.raises(OSError, match=f"block {run['block']} is damaged") as failure:
+        await rig(fs.Read(b"f", None, run["offset"], 100))
+    assert failure.value.errno == errno.EIO
+
+
+@pytest.mark.parametrize("middle", [fs.Sync(), TakeSnapshot(b"s"), fs.Setattr(b"f", size=140_000)])
+async def test_a_power_cut_leaves_each_streamed_write_whole_or_undone(middle):
+    run = await Run("runs").start(
+        (128, 32), [fs.Replace(b"f", None, DATA[:9000], 0o644)], cache_blocks=2
+    )
+    for request in (fs.Write(b"f", None, None, DATA[:150_000]), middle) * 2:
+        await run.do(request)
+    await run.judge()
+    assert run.states >= 10
