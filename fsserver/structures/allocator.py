@@ -73,7 +73,7 @@ def allocate(txn: Transaction, near: int, count: int, file_bytes: int = 0) -> li
     for piece in pieces:
         near, count = piece.stop, count - len(piece)
     if count:
-        pieces += allocate_reserved(txn, near, count, placement.slack_for(txn, file_bytes))
+        pieces += allocate_reserved(txn, near, count, file_bytes)
     return pieces
 
 
@@ -110,15 +110,12 @@ def _end_of_gap(taken: bitarray, start: int, most: int) -> int:
     return end if end >= 0 else min(start + most, len(taken))
 
 
-def allocate_reserved(txn: Transaction, near: int, count: int, slack: int = 0) -> list[range]:
-    """Like `allocate`, but it may take the reserves, and goes ahead of those who wait.
-
-    If it can, it leaves `slack` blocks free in each group.
-    """
+def allocate_reserved(txn: Transaction, near: int, count: int, file_bytes: int = 0) -> list[range]:
+    """Like `allocate`, but it may take the reserves, and goes ahead of those who wait."""
     goal = placement.goal_for(txn, near)
     pieces: list[range] = []
     for found, spared in (
-        (placement.preferred(txn, goal), slack),
+        (placement.preferred(txn, goal, file_bytes), placement.slack_for(txn, file_bytes)),
         (groups.with_free(txn, goal, 1), 0),
     ):
         for group, table, index in found:

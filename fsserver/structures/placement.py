@@ -21,7 +21,8 @@ _CRUMBS: Final = 32
 _SLACK: Final = 64
 """A large file leaves one part in this many of each group free, for the nodes of its map."""
 _LARGE_FILE_BYTES: Final = 1 << 20
-_MIDDLING_BYTES: Final = range(64 << 10, 4 << 20)
+_HUGE_FILE_BYTES: Final = 4 << 20
+_GROWING_FILE_BYTES: Final = 64 << 10
 _SMALL_WRITE_BLOCKS: Final = 8
 _LONG_PIECE_BLOCKS: Final = 128
 _MIN_ROOM_BLOCKS: Final = 64
@@ -50,14 +51,13 @@ def slack_for(txn: Transaction, file_bytes: int) -> int:
 
 
 def shortest_piece(txn: Transaction, file_bytes: int, count: int) -> int:
-    """A file of middling size passes over the gaps that have fewer blocks than this, if it can.
+    """A large file passes over the gaps that have fewer blocks than this, if it can.
 
-    Small writes fill those. So does a huge file, which would otherwise spread over the whole disk.
+    Smaller files must fill those, or the free space would end up in crumbs all over the disk. So
+    must a huge one, which would otherwise spread over all of it.
     """
-    is_middling = _MIDDLING_BYTES.start <= file_bytes < _MIDDLING_BYTES.stop
-    if txn.first_fit or not is_middling or count < _SMALL_WRITE_BLOCKS:
-        return 1
-    return min(blocks_for(file_bytes), _LONG_PIECE_BLOCKS)
+    is_large = _LARGE_FILE_BYTES <= file_bytes < _HUGE_FILE_BYTES and count >= _SMALL_WRITE_BLOCKS
+    return _LONG_PIECE_BLOCKS if is_large and not txn.first_fit else 1
 
 
 def for_append(txn: Transaction, after: int, file_bytes: int) -> int:
@@ -66,7 +66,7 @@ def for_append(txn: Transaction, after: int, file_bytes: int) -> int:
     If another file is growing right there, the two would take turns block by block. So this one
     jumps ahead, and leaves the other room.
     """
-    if txn.first_fit or file_bytes < _MIDDLING_BYTES.start or not txn.holds_new_data(after):
+    if txn.first_fit or file_bytes < _GROWING_FILE_BYTES or not txn.holds_new_data(after):
         return after
     return after + min(blocks_for(file_bytes), _MAX_ROOM_BLOCKS)
 
@@ -81,11 +81,19 @@ def for_logs_end(txn: Transaction, after: int, file_bytes: int) -> int:
     return after if txn.first_fit else after + room
 
 
-def preferred(txn: Transaction, goal: int) -> Iterator[Group]:
-    """The groups to try first, in order. When they fail, `groups.with_free` has them all."""
+def preferred(txn: Transaction, goal: int, file_bytes: int = 0) -> Iterator[Group]:
+    """The groups to try first, in order. When they fail, `groups.with_free` has them all.
+
+    A huge file goes on in groups that have two thirds of the average room or more, so that it is
+    not spread thinly over many that are nearly full.
+    """
     if not txn.first_fit:
         yield groups.holding(txn, goal)
-        yield from _with_free_share(txn, goal, _CRUMBS)
+        if file_bytes >= _HUGE_FILE_BYTES:
+            average = groups.free_blocks(txn) // txn.superblock.groups
+            yield from groups.with_free(txn, goal, average * 2 // 3 + 1)
+        else:
+            yield from _with_free_share(txn, goal, _CRUMBS)
 
 
 def is_worth_reusing(txn: Transaction, number: int, goal: int) -> bool:
