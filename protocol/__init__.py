@@ -5,4 +5,4 @@ The wire formats are public and stable. The Python names in this package are pri
 
 __all__: list[str] = []
 
-VERSION = "1.0.0"
+VERSION = "1.1.0"

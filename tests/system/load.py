@@ -100,7 +100,7 @@ async def kill_under_load(stack, victims, seed):
             for server in doomed:
                 server.stop(9)
             if victim != "fs":
-                await asyncio.to_thread(stack.start_disk)
+                stack.start_disk()  # Not in a thread: nbdkit ends with the one that started it.
             await (progress() if victim == "disk" else asyncio.to_thread(stack.start_fs))
 
         await under_load(stack, writers, kill)
