@@ -21,7 +21,7 @@ from fsserver.format.superblock import Superblock
 from fsserver.storage.disk import Disk
 
 _NO_MARKER = Marker(0, 0, clean=False)
-_NEITHER, _HOME, _LOG = range(3)
+_NEITHER, _HOME, _LOG, _SURELY_HOME = range(4)
 """Which of two versions of a block is known to be the newer."""
 
 
@@ -192,7 +192,8 @@ def _compare(
 
     Two things only ever go up: a table's count of the inodes made, and an inode's change time. But
     a clock can be set back. So a time at home counts as newer only if it lies between the last
-    marker and now, and the tables do not say otherwise.
+    marker and now, and the tables do not say otherwise. They are not asked about an inode that the
+    log has from before that marker: if the log were current, home would have the same.
     """
     made: set[int] = set()
     changed: set[int] = set()
@@ -209,7 +210,8 @@ def _compare(
                     at_home = InodeBlock.decode(raw, volume_id, number).slots
                     in_log = InodeBlock.decode(logged[number], volume_id, number).slots
                     changed.update(map(_order_of_inodes, at_home, in_log, repeat(marked_ns)))
-    home_is_newer = _HOME in made or (_HOME in changed and _LOG not in made)
+    is_sure = _HOME in made or _SURELY_HOME in changed
+    home_is_newer = is_sure or (_HOME in changed and _LOG not in made)
     return home_is_newer, _LOG in made | changed
 
 
@@ -223,6 +225,6 @@ def _order_of_inodes(at_home: Inode | None, in_log: Inode | None, marked_ns: int
         return _NEITHER
     if at_home.ctime_ns < in_log.ctime_ns:
         return _LOG
-    return (
-        _HOME if max(in_log.ctime_ns, marked_ns) < at_home.ctime_ns <= time.time_ns() else _NEITHER
-    )
+    if not max(in_log.ctime_ns, marked_ns) < at_home.ctime_ns <= time.time_ns():
+        return _NEITHER
+    return _SURELY_HOME if in_log.ctime_ns < marked_ns else _HOME

@@ -129,7 +129,10 @@ def _needs(harm, finding):
 
 
 def _by_inodes(harm, number, raw, finding):
-    """The file's inode differs, or a directory above has another identity, mode or root node."""
+    """The file's inode differs, or a directory above has another identity, mode or root node. Or
+    the block has the inode that holds the file's extended attributes."""
+    if _by_own_block(harm, number, raw, finding) and finding.route[-1][1] // 32 != number:
+        return True
     for index, (_, inode, _) in enumerate(finding.route):
         if inode // 32 == number:
             at, is_above = inode % 32 * SLICE, index < len(finding.route) - 1

@@ -217,3 +217,26 @@ async def test_a_lost_write_at_home_does_not_prove_a_retired_epoch_current():
         rig.device.poke(number, ZEROS)
     with pytest.raises(OSError, match="may be stale"):
         await Rig.start(rig.device)
+
+
+async def test_a_retired_log_is_not_replayed_though_its_marker_and_table_have_gone_back_with_it():
+    rig = await Rig.start(TWO_ZONES)
+    await rig.put(b"spared", b"old")
+    await rig(fs.DropCaches())
+    await rig.put(b"other", b"")
+    await rig(fs.Sync())
+    superblock = rig.store.superblock
+    fixed = [
+        n
+        for zone in (0, 1)
+        for n in range(superblock.marker_block(zone), superblock.table_block(zone) + 1)
+    ]
+    older = {number: rig.device.blocks.get(number, ZEROS) for number in fixed}
+    await rig.put(b"spared", b"new")
+    await rig.finish()
+    for number, raw in older.items():
+        rig.device.poke(number, raw)
+    with pytest.raises(OSError, match="newer than its log"):
+        await Rig.start(rig.device)
+    repaired, _ = await start_or_repair(rig.device)
+    assert await repaired.get(b"spared") == b"new"
