@@ -5,6 +5,7 @@ from typing import Final
 
 from fsserver.format.block import BLOCK_BYTES
 from fsserver.format.errors import Damaged
+from fsserver.format.filemap import MAX_RUN_BLOCKS
 from fsserver.format.inode import Inode
 from fsserver.operations.session import Reading, Session
 from fsserver.storage.transaction import Transaction
@@ -30,7 +31,9 @@ def read_ahead(txn: Transaction, session: Session, inode: Inode, start: int, end
         with suppress(Damaged):  # The reader may never get that far.
             for offset in (start, stop):
                 filemap.load_leaves_ahead(txn, inode.map, offset, txn.most_ahead // _LEAF_SHARE)
-            if is_stream:
+            # Runs are used only if they hold all of a read, and are kept only if they fit.
+            runs_fit = window >= max(end - start, MAX_RUN_BLOCKS * BLOCK_BYTES)
+            if is_stream and runs_fit and not txn.is_observed:
                 runs = [run for _, run in filemap.runs(txn, inode.map, ready, stop) if run.block]
                 txn.read_runs_ahead([range(run.block, run.block + run.data_blocks) for run in runs])
             else:

@@ -210,7 +210,7 @@ class Transaction:
         the next write will replace that one.
         """
         whole = (end - start) // BLOCK_BYTES
-        if self.streamed and whole >= _SHORTEST_RUN_BLOCKS and not self._store.observers:
+        if self.streamed and whole >= _SHORTEST_RUN_BLOCKS and not self.is_observed:
             stop = start + whole * BLOCK_BYTES
             # Compiled code would copy even a slice that takes in everything.
             self.runs[first] = data if stop - start == len(data) else data[start:stop]
@@ -250,6 +250,11 @@ class Transaction:
         self.held = still_held
 
     # The cache
+
+    @property
+    def is_observed(self) -> bool:
+        """Then no data may pass the cache by, since observers are shown blocks and not runs."""
+        return bool(self._store.observers)
 
     def was_missed(self, number: int) -> bool:
         return number in self.missed

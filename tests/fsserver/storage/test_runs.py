@@ -5,6 +5,7 @@ import random
 
 import pytest
 
+from fsserver.storage import committer
 from protocol import fs, views
 from protocol.snapshots import TakeSnapshot
 from tests.fsserver.crash.harness import Run
@@ -17,8 +18,9 @@ DATA = random.Random(1).randbytes(20 * STEP)
 
 
 @pytest.fixture
-async def rig():
-    started = await Rig.start(MEDIUM, cache_bytes=4 << 20)
+async def rig(request, monkeypatch):
+    monkeypatch.setattr(committer, "COMMIT_DELAY_S", 3600)  # A commit changes where blocks go.
+    started = await Rig.start(MEDIUM, cache_bytes=getattr(request, "param", 4 << 20))
     await started.put(b"f", b"")
     for at in range(0, len(DATA), STEP):
         await started(fs.Write(b"f", None, None, DATA[at : at + STEP]))
@@ -53,6 +55,25 @@ async def test_a_stream_is_fetched_about_once_and_stays_out_of_the_cache(rig, st
     assert await read_in_order(rig, step=step) == DATA
     assert await rig.figure("sectors_read") * 512 <= 1.1 * len(DATA)
     assert len(rig.store.cache) < 100
+
+
+@pytest.mark.parametrize(
+    ("rig", "step"),
+    [(64 << 10, 1 << 14), (512 << 10, 1 << 17), (4 << 20, 1 << 20)],
+    indirect=["rig"],
+)
+async def test_so_it_is_with_a_cache_that_is_too_small_for_runs(rig, step):
+    await rig.cold()
+    assert await read_in_order(rig, step=step) == DATA
+    assert await rig.figure("sectors_read") * 512 <= 1.1 * len(DATA)
+
+
+async def test_an_observer_is_shown_every_block_of_a_stream(rig):
+    await rig.cold()
+    seen = set()
+    rig.store.observers.append(lambda txn: seen.update(txn.seen))
+    assert await read_in_order(rig) == DATA
+    assert len(seen) >= len(DATA) // 4096
 
 
 async def test_a_run_that_was_read_ahead_is_not_served_once_its_place_holds_other_data(rig):
