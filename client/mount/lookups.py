@@ -94,7 +94,8 @@ class Lookups:
         self._place(directory, entry.name, inode, asked_at)
         if inode.last_behind <= answered_behind:
             entry.is_learned = self._inodes.learn(inode, found, asked_at)
-            if entry.is_learned and not row[4]:
+            has_xattrs = len(row) <= 4 or row[4]  # An older server does not say.
+            if entry.is_learned and not has_xattrs:
                 inode.plain_at = inode.stat_at
         return entry
 
