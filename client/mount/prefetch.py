@@ -24,6 +24,11 @@ _BYTES_FOR_A_FILE: Final = 8 << 10
 """What a file counts for, on top of its size."""
 _MAX_KEPT_BYTES: Final = 32 << 20
 _MAX_NEIGHBOURS: Final = 4096
+_BYTES_FOR_A_LOOK: Final = 64
+"""What it counts for to consider a neighbour."""
+_GAIN: Final = 4
+"""Guessing costs credit, so that bad guesses cannot multiply the work. A file that is opened earns
+its weight times this if it was guessed, and divided by this if it was not."""
 
 
 class Batch:
@@ -44,6 +49,7 @@ class Prefetcher:
         self._files: dict[Inode, Fetched] = {}
         """The oldest comes first."""
         self._kept_bytes = 0
+        self._credit_bytes = _MAX_KEPT_BYTES
         self._window_bytes = _FIRST_WINDOW_BYTES
         self._last_open_s = 0.0
 
@@ -53,21 +59,26 @@ class Prefetcher:
             return None
         now_s = self._remote.loop.now_s
         is_in_a_row, self._last_open_s = now_s < self._last_open_s + _IN_A_ROW_S, now_s
-        if not self._has(inode):
-            if not is_in_a_row:
+        is_guessed = self._has(inode)
+        earned_bytes = _weight(inode) * _GAIN if is_guessed else _weight(inode) // _GAIN
+        self._credit_bytes = min(self._credit_bytes + earned_bytes, _MAX_KEPT_BYTES)
+        may_guess = self._credit_bytes > 0
+        if not is_guessed:
+            if not (is_in_a_row and may_guess):
                 self._window_bytes = _FIRST_WINDOW_BYTES
                 return None
+            self._credit_bytes += _weight(inode)  # That one is no guess.
             self._fetch([inode, *self._neighbours(inode)])
             return self._drop(inode).contents
         fetched = self._drop(inode)
-        if not fetched.batch.is_used:  # The next can come while this one is being read.
+        if may_guess and not fetched.batch.is_used:  # The next can come while this one is read.
             fetched.batch.is_used = True
             self._window_bytes = min(2 * self._window_bytes, _LAST_WINDOW_BYTES)
             self._fetch(self._neighbours(inode))
         return fetched.contents
 
     def clear(self) -> None:
-        self._files, self._kept_bytes = {}, 0
+        self._files, self._kept_bytes, self._credit_bytes = {}, 0, _MAX_KEPT_BYTES
 
     def _is_wanted(self, inode: Inode) -> bool:
         """Whether it is small, the kernel lacks its pages, and no change to it is on its way."""
@@ -92,6 +103,7 @@ class Prefetcher:
         """The other files of its directory, in the order in which they follow it on the disk."""
         if inode.parent is None:
             return []
+        self._credit_bytes -= min(len(inode.parent.children), _MAX_NEIGHBOURS) * _BYTES_FOR_A_LOOK
         known = islice(reversed(inode.parent.children.values()), _MAX_NEIGHBOURS)
         by_place = {
             other.stat.inode: other
@@ -111,8 +123,9 @@ class Prefetcher:
                 break
             if inode in self._files:
                 self._drop(inode)
-            fetched = self._files[inode] = Fetched(batch, inode.stat.size + _BYTES_FOR_A_FILE)
+            fetched = self._files[inode] = Fetched(batch, _weight(inode))
             self._kept_bytes += fetched.weight_bytes
+            self._credit_bytes -= fetched.weight_bytes
             room_bytes -= fetched.weight_bytes
             nodes.append(inode.node)
             replies.append(fetched.contents)
@@ -134,3 +147,7 @@ class Prefetcher:
         fetched = self._files.pop(inode)
         self._kept_bytes -= fetched.weight_bytes
         return fetched
+
+
+def _weight(inode: Inode) -> int:
+    return inode.stat.size + _BYTES_FOR_A_FILE
