@@ -1,11 +1,12 @@
 """Any user may hold the delegation, so a holder that breaks the rules must not stop the others."""
 
 import time
+from unittest import mock
 
 import pytest
 
 from fsserver.service.backlog import Backlog
-from fsserver.service.delegation import LATE_S, QUIET_S
+from fsserver.service.delegation import LATE_S, PENALTY_S, Delegation
 from protocol import mounts
 from protocol.framing import FrameReader
 from tests.diskserver.running import eventually
@@ -56,15 +57,21 @@ def test_a_slow_request_of_the_holder_does_not_keep_the_delegation(holder, share
         assert other.call("stat", b"/.snapshots/mine")[0] is None
 
 
-def test_a_holder_that_gives_back_at_the_last_moment_does_not_get_it_again_soon(holder, shared):
-    with Wire(shared.socket) as other:
-        other.socket.sendall(framed(1, "stat", [b"/"]))
-        assert holder.receive()[0] == 0  # The recall.
-        time.sleep(LATE_S)
-        holder.call("give_back")
-        assert other.receive()[1] is None
-    time.sleep(2 * QUIET_S)
-    assert holder.call("delegate") == [None, None]
+@pytest.mark.parametrize(("waited_s", "is_trusted"), [(LATE_S - 0.1, True), (LATE_S + 0.1, False)])
+async def test_a_holder_that_gives_back_at_the_last_moment_does_not_get_it_again_soon(
+    waited_s, is_trusted
+):
+    peer = mock.Mock(distrusted_until_s=0.0, changes=0)
+    delegation = Delegation({peer}, on_end=lambda _: None)
+    with mock.patch("fsserver.service.delegation.time") as clock:
+        clock.monotonic.return_value = 0.0
+        delegation.grant(peer, 0, 0)
+        delegation.recall(lambda: None)
+        clock.monotonic.return_value = waited_s
+        delegation.give_back(peer)
+        assert delegation.holder is None and delegation.may_have(peer) == is_trusted
+        clock.monotonic.return_value += PENALTY_S
+        assert delegation.may_have(peer)
 
 
 def test_others_wait_for_no_more_than_a_mount_may_have_answered():
