@@ -10,7 +10,6 @@ from protocol import fs, views
 from protocol.snapshots import TakeSnapshot
 from tests.fsserver.crash.harness import Run
 from tests.fsserver.rig import MEDIUM, Rig
-from tests.fsserver.views.asking import first_block
 
 STEP = 300_000
 """Not a multiple of the block size, so each write replaces the last block of the one before."""
@@ -76,25 +75,39 @@ async def test_an_observer_is_shown_every_block_of_a_stream(rig):
     assert len(seen) >= len(DATA) // 4096
 
 
+async def data_runs(rig):
+    pieces = (await rig(views.InspectFile(b"f")))["pieces"]
+    return [(it["offset"], it["block"], it["length"]) for it in pieces if it["kind"] == "data"]
+
+
 async def test_a_run_that_was_read_ahead_is_not_served_once_its_place_holds_other_data(rig):
     await rig.cold()
-    await read_in_order(rig, end=1 << 18)
+    await read_in_order(rig, end=1 << 17)
     assert rig.store.run_buffer
+    offset, _, length = second_run = (await data_runs(rig))[1]
     await rig(fs.Setattr(b"f", size=0))
     await rig.store.freeing.wait()
     await rig.store.committer.checkpoint()
-    await rig(fs.Write(b"f", None, None, DATA[::-1][: 4 << 20]))
-    assert await read_in_order(rig, 1 << 18, 4 << 20) == DATA[::-1][1 << 18 : 4 << 20]
+    other = DATA[::-1]
+    for at in range(0, 3 * STEP, STEP):
+        await rig(fs.Write(b"f", None, None, other[at : at + STEP]))
+    assert (await data_runs(rig))[1] == second_run
+    assert await rig(fs.Read(b"f", None, offset, length)) == other[offset : offset + length]
 
 
-async def test_free_blocks_that_a_read_ahead_brought_do_not_hide_a_run(rig):
+@pytest.mark.parametrize("has_arrived", [True, False])
+async def test_free_blocks_that_a_read_ahead_brings_do_not_hide_a_run(rig, has_arrived):
     await rig.cold()
-    rig.store.fetcher.read_ahead(
-        list(range(last := await first_block(rig, b"f", "data") + 1460, last + 250))
-    )
-    await rig.store.fetcher.finish_reads()
+    await rig(fs.Write(b"f", None, None, bytes(5000)))  # So the next one misses nothing.
+    _, first, length = (await data_runs(rig))[-1]
+    free = range(first + length // 4096 + 1, first + length // 4096 + 200)
+    rig.store.fetcher.read_ahead(list(free))
+    if has_arrived:
+        await rig.store.fetcher.finish_reads()
     await rig(fs.Write(b"f", None, None, DATA[:STEP]))
-    assert await rig(fs.Read(b"f", None, len(DATA), STEP)) == DATA[:STEP]
+    assert rig.store.committer.running.runs and rig.store.committer.running.touches(free)
+    await rig.store.fetcher.finish_reads()
+    assert await rig(fs.Read(b"f", None, len(DATA) + 5000, STEP)) == DATA[:STEP]
 
 
 async def test_damage_in_a_run_fails_only_the_read_that_meets_it(rig):
