@@ -112,6 +112,7 @@ class ReadFiles(NamedTuple):
     """The whole contents of each of these files, fetched in one sweep of the head.
 
     A file that cannot be read gives nil, and so does one that would take the reply past 4 MiB.
+    But if the disk fails on a sector, the whole request does.
     """
 
     nodes: tuple[bytes, ...]
