@@ -8,12 +8,13 @@ from typing import Final
 from client.mount import kernel
 from client.mount.attributes import Attributes
 from client.mount.files import READ, Files
-from client.mount.inodes import Inode
+from client.mount.inodes import NEVER, Inode
 from client.mount.kernel import Call
 from client.mount.remote import Remote, stamped
 from client.mount.shown import CACHE_S
 from protocol import fs, holes, mounts
 
+_DIRECT: Final[int] = getattr(os, "O_DIRECT", 0)
 _FROM_MAPPING: Final = 1
 _CALLER_IS_UNPRIVILEGED: Final = 4
 _SET_IDS: Final = 0o6000
@@ -67,6 +68,8 @@ class Contents:
                 await remote.confirm(sent)
         else:
             await remote.change(request, [inode], size, refresh=int(has_room and is_plain))
+        if file.is_direct or flags & _DIRECT:  # A reader may have filled pages in the meantime.
+            inode.pages_at = NEVER
         if file.is_direct and is_by_call and flags & os.O_DSYNC:  # And to this.
             await self._files.fsync(call, inode)
         return kernel.SIZE_OUT.pack(size)

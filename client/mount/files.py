@@ -41,10 +41,17 @@ class OpenFile:
         self.may_have_capabilities = is_direct
         self.mode_until_s = time.monotonic() + CACHE_S
         """Of a direct one: when a write has to look again whether it changes a setuid program."""
+        self.is_dropping_pages = False
         self.has_locked = False
         self.is_broken = False
         """Whether it lost writes or locks with the server. It then gives EIO until it is closed."""
         self.failures_seen = inode.failures_reported
+
+    def note_use(self) -> None:
+        """Any call on it shows that the kernel has finished opening it."""
+        if self.is_dropping_pages:
+            self.is_dropping_pages = False
+            self.inode.dropping_opens -= 1
 
 
 class Files:
@@ -57,7 +64,9 @@ class Files:
 
     def get(self, number: int) -> OpenFile:
         """For a call that needs a working handle, which `dispatch` has seen to."""
-        return self.open_files[number]
+        file = self.open_files[number]
+        file.note_use()
+        return file
 
     async def open_again(self, file: OpenFile) -> None:
         """Get a handle for a file whose own ended with an earlier login."""
@@ -111,13 +120,18 @@ class Files:
             with contextlib.suppress(OSError):  # The kernel's own read will meet it again.
                 contents = await reading or b""
         keep_cache = remote.is_true(inode.pages_at) or inode.pages_ctime_ns == found.ctime_ns
+        keep_cache = keep_cache and not inode.dropping_opens
         inode.pages_ctime_ns, inode.pages_at = found.ctime_ns, asked_at
         if is_news and not keep_cache:
             self._device.forget_attributes(inode.node_id)
         if 0 < len(contents) == found.size and not inode.opens and inode.changed_at <= asked_at:
             self._device.store(inode.node_id, contents)
             keep_cache = True
-        return self.adopt(inode, handle, flags, keep_cache)
+        opened = self.adopt(inode, handle, flags, keep_cache)
+        if not keep_cache:
+            self.open_files[self._last_number].is_dropping_pages = True
+            inode.dropping_opens += 1
+        return opened
 
     async def flush(self, call: Call, inode: Inode) -> bytes:
         """At each close. It ends the caller's locks on the file's bytes, as POSIX demands."""
@@ -142,6 +156,7 @@ class Files:
 
     async def release(self, call: Call, inode: Inode) -> bytes:
         file = self.open_files.pop(call.fields[0])
+        file.note_use()
         inode.opens, inode.ahead = inode.opens - 1, None
         if file.login == self._remote.inodes.login:
             can_wait = not file.has_locked and inode.stat.links > 0

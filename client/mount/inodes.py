@@ -67,6 +67,8 @@ class Inode:
         self.pages_ctime_ns = 0
         self.pages_at = NEVER
         """The version of the file that the kernel's pages are of, and when that was checked."""
+        self.dropping_opens = 0
+        """While an open that was told to drop those pages may not have yet, no other keeps them."""
         self.plain_at = NEVER
         """When it was seen to have no file capabilities."""
         self.failures = self.failures_reported = self.failure = 0

@@ -1,5 +1,6 @@
 """What POSIX programs expect, beyond what the state machine can compare with the host."""
 
+import ctypes
 import errno
 import mmap
 import os
@@ -12,6 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from tests.client.mount.machine import WHITEOUT, renameat2
+from tests.client.mount.test_delegation import become_the_holder
 from tests.mounting import acting_as
 
 pytestmark = pytest.mark.needs("fuse")
@@ -173,3 +175,18 @@ def test_a_rename_can_leave_a_whiteout(here):
     renameat2(here / "f", here / "g", WHITEOUT)
     assert (here / "g").read_text() == "moved"
     assert ((here / "f").stat().st_mode, (here / "f").stat().st_rdev) == (stat.S_IFCHR, 0)
+
+
+def test_an_open_after_a_direct_write_keeps_no_page(here, volume):
+    """A reader may have filled any of them with old bytes while that write was under way."""
+    (here / "f").write_bytes(bytes(1 << 20))
+    become_the_holder(here, volume)
+    assert (here / "f").read_bytes() == bytes(1 << 20)
+    direct = os.open(here / "f", os.O_RDWR | os.O_DIRECT)
+    os.write(direct, mmap.mmap(-1, 4096))
+    os.close(direct)
+    with open(here / "f", "rb", buffering=0) as file:
+        view = mmap.mmap(file.fileno(), 1 << 20, mmap.MAP_PRIVATE)
+    start, resident = ctypes.byref(ctypes.c_char.from_buffer(view)), (ctypes.c_ubyte * 256)()
+    assert ctypes.CDLL(None).mincore(start, ctypes.c_size_t(1 << 20), resident) == 0
+    assert not any(resident)
