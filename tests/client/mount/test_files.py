@@ -185,8 +185,14 @@ def test_an_open_after_a_direct_write_keeps_no_page(here, volume):
     direct = os.open(here / "f", os.O_RDWR | os.O_DIRECT)
     os.write(direct, mmap.mmap(-1, 4096))
     os.close(direct)
-    with open(here / "f", "rb", buffering=0) as file:
-        view = mmap.mmap(file.fileno(), 1 << 20, mmap.MAP_PRIVATE)
-    start, resident = ctypes.byref(ctypes.c_char.from_buffer(view)), (ctypes.c_ubyte * 256)()
-    assert ctypes.CDLL(None).mincore(start, ctypes.c_size_t(1 << 20), resident) == 0
-    assert not any(resident)
+    # Python's own mmap would stat the file first, and the kernel would drop the pages for that.
+    libc, size, resident = ctypes.CDLL(None), ctypes.c_size_t(1 << 20), (ctypes.c_ubyte * 256)()
+    libc.mmap.restype = ctypes.c_void_p
+    file = os.open(here / "f", os.O_RDONLY)
+    start = ctypes.c_void_p(
+        libc.mmap(None, size, mmap.PROT_READ, mmap.MAP_PRIVATE, file, ctypes.c_long(0))
+    )
+    outcome = libc.mincore(start, size, resident)
+    libc.munmap(start, size)
+    os.close(file)
+    assert outcome == 0 and not any(resident)
