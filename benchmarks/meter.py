@@ -17,8 +17,7 @@ class Took(NamedTuple):
 
 def processor_s(pid):
     """What one live process has used, in all its threads."""
-    threads = Path(f"/proc/{pid}/task").glob("*/schedstat")
-    return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+    return time.clock_gettime(~pid << 3 | 2)  # The clock that clock_getcpuclockid(3) gives.
 
 
 def _machine_s():

@@ -18,6 +18,7 @@ _INODE_RANGE: Final = Struct("=Qqq")
 _ENTRY: Final = Struct("=QI4x")
 _STORED_RANGE: Final = Struct("=QQI4x")
 _OUT_HEADER_BYTES: Final = 16
+_SMALL_BYTES: Final = 4096
 _ENDED: Final = (errno.ENODEV, errno.ECONNABORTED)
 
 
@@ -69,7 +70,10 @@ class Device:
     def _send(self, code: int, unique: int, body: bytes) -> None:
         header = OUT_HEADER.pack(_OUT_HEADER_BYTES + len(body), code, unique)
         try:
-            os.writev(self.descriptor, (header, body))
+            if len(body) < _SMALL_BYTES:
+                os.write(self.descriptor, header + body)
+            else:
+                os.writev(self.descriptor, (header, body))
         except OSError as error:
             # ENOENT: the kernel no longer waits for this reply, or has nothing to forget.
             if error.errno != errno.ENOENT and error.errno not in _ENDED and self.descriptor >= 0:

@@ -6,6 +6,7 @@ The kernel judges local users by the modes, and the server judges the account th
 import errno
 import logging
 import os
+import time
 from collections.abc import Awaitable, Callable
 from typing import Final
 
@@ -15,6 +16,7 @@ from client.mount.attributes import Attributes
 from client.mount.contents import Contents
 from client.mount.device import Device
 from client.mount.files import Files
+from client.mount.following import Follower
 from client.mount.inodes import Inode
 from client.mount.kernel import Call
 from client.mount.listing import Listings
@@ -31,6 +33,7 @@ from protocol.errors import error_message
 
 Handler = Callable[[Call, Inode], Awaitable[bytes]]
 
+_CALLS_PER_TURN: Final = 16
 _CLOSING: Final = frozenset((kernel.FLUSH, kernel.RELEASE, kernel.RELEASEDIR))
 """These have to work without a server."""
 _ON_A_HANDLE: Final = frozenset(
@@ -52,10 +55,11 @@ class Dispatcher:
         self._device, self._account, self._remote = device, account, remote
         shown, spares = Shown(account.uid), Spares(remote)
         self._shown, self._for_others = shown, for_others
+        self._follower = Follower()
         self.paths = paths = Paths(remote)
         self.files = files = Files(remote, paths, device)
         self._locking = locking = Locking(remote, files, device)
-        lookups = Lookups(remote, paths, shown)
+        self._lookups = lookups = Lookups(remote, paths, shown)
         listings = Listings(remote, paths, shown, lookups)
         names = Names(remote, paths, shown, files, spares, for_others)
         attributes = Attributes(remote, paths, shown, files, spares, device)
@@ -99,7 +103,16 @@ class Dispatcher:
             kernel.RELEASEDIR: listings.releasedir,
         }
 
-    def take_call(self) -> None:
+    def take_calls(self) -> None:
+        """While they come close behind each other, the next is likely there already."""
+        loop = self._remote.loop
+        for _ in range(_CALLS_PER_TURN):
+            if not (self._take_call() and loop.is_awake):
+                return
+            loop.now_s = time.monotonic()
+
+    def _take_call(self) -> bool:
+        """Returns whether there was one."""
         device, remote = self._device, self._remote
         message = device.take()
         if message is None:
@@ -107,9 +120,11 @@ class Dispatcher:
                 remote.loop.unwatch(device.descriptor)
                 self.ended.settle()
                 self.agreed.settle()
-            return
+            return False
         remote.loop.stay_awake()
         call = Call(message)
+        if remote.loop.now_s >= self._follower.due_s and remote.loop.is_awake:
+            self._follower.follow(call.pid, remote.loop.now_s)
         opcode, handler = call.opcode, self._handlers.get(call.opcode)
         if opcode in (kernel.FORGET, kernel.BATCH_FORGET):  # These two get no reply.
             for node_id, count in call.forgotten() if call.is_whole else []:
@@ -119,7 +134,10 @@ class Dispatcher:
         elif handler is not None:
             if remote.inodes.is_crowded and not self.calls_under_way and remote.is_idle:
                 remote.inodes.sweep()
-            start(self._answer(call, handler))
+            if known := self._recall(call):
+                device.reply(call.unique, known)
+            else:
+                start(self._answer(call, handler))
         elif opcode == kernel.INTERRUPT:
             self._locking.interrupt(call.fields[0])
         elif opcode == kernel.INIT:
@@ -128,6 +146,23 @@ class Dispatcher:
             self.agreed.settle()
         else:
             device.reply(call.unique, b"", errno.ENOSYS)
+        return True
+
+    def _recall(self, call: Call) -> bytes | None:
+        """The two most common calls can often be answered from memory, with no coroutine."""
+        remote, opcode = self._remote, call.opcode
+        if opcode not in (kernel.GETATTR, kernel.LOOKUP) or not remote.delegation.is_held:
+            return None
+        inode = remote.inodes.by_id.get(call.node_id)
+        if inode is None or inode.in_snapshot or inode.login != remote.inodes.login:
+            return None
+        remote.delegation.keep()
+        if opcode == kernel.LOOKUP:
+            return self._lookups.recall(call, inode)
+        if inode.is_rough or not remote.is_true(inode.stat_at):
+            return None
+        inode.fetched_until_s = 0.0
+        return self._shown.attributes(inode, inode.stat)
 
     async def _answer(self, call: Call, handler: Handler) -> None:
         remote, result, failure = self._remote, b"", 0

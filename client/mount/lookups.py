@@ -14,8 +14,8 @@ from client.mount.shown import CACHE_NS, Shown
 from client.streams import to_stat
 from protocol import fs, snapshots
 
-_MISSES_BEFORE_LISTING: Final = 3
-_ENTRIES_PER_MISS: Final = 64
+_MISSES_BEFORE_LISTING: Final = 2
+_ENTRIES_PER_MISS: Final = 96
 """Each miss pays for this many entries, which bounds the waste in a large directory."""
 _HOLD_TRIES: Final = 8
 
@@ -34,12 +34,11 @@ class Lookups:
 
     async def lookup(self, call: Call, directory: Inode) -> bytes:
         name, remote = call.name, self._remote
-        if remote.delegation.is_held and call.pid not in self._paths.retries:
-            known = self._recall(directory, name)
-            if known is None and await self._read_ahead(directory):
-                known = self._recall(directory, name)
-            if known is not None:
-                return known
+        known = self.recall(call, directory)
+        if known is None and self._may_recall(call) and await self._read_ahead(directory):
+            known = self.recall(call, directory)
+        if known is not None:
+            return known
         for _ in range(_HOLD_TRIES):
             asked_at, answered_behind = self._inodes.clock, remote.answered_behind
             found = await self._ask(call.pid, directory, name)
@@ -105,10 +104,13 @@ class Lookups:
         elif name not in directory.children:
             self._inodes.place(directory, name, inode, NEVER)
 
-    def _recall(self, directory: Inode, name: bytes) -> bytes | None:
-        """The reply, if it is known."""
-        remote = self._remote
-        if not self._paths.is_sure(directory):
+    def _may_recall(self, call: Call) -> bool:
+        return self._remote.delegation.is_held and call.pid not in self._paths.retries
+
+    def recall(self, call: Call, directory: Inode) -> bytes | None:
+        """The reply to a lookup, if it is known."""
+        remote, name = self._remote, call.name
+        if not (self._may_recall(call) and self._paths.is_sure(directory)):
             return None
         inode = directory.children.get(name)
         if inode is None:

@@ -82,6 +82,10 @@ class Loop:
         if self._handlers.pop(descriptor, None):
             self._poller.unregister(descriptor)
 
+    @property
+    def is_awake(self) -> bool:
+        return self.now_s < self._awake_until_s
+
     def stay_awake(self) -> None:
         """Poll for a moment before sleeping, if the next event is likely close behind."""
         if self._pace.is_quick(self.now_s) and self.now_s >= self._crowded_until_s:
@@ -124,7 +128,7 @@ class Loop:
 
     def _turn(self) -> None:
         timers = self._timers
-        if self.now_s < self._awake_until_s:
+        if self.is_awake:
             events = self._poller.poll(0)
             if not events:
                 host.yield_processor()

@@ -14,7 +14,7 @@ from client.mount.files import Files, access_for
 from client.mount.inodes import NEVER, Inode
 from client.mount.kernel import Call
 from client.mount.paths import Paths
-from client.mount.remote import Remote, stamped
+from client.mount.remote import Remote, stamped, with_links
 from client.mount.shown import Shown
 from client.mount.spares import Spares
 from client.streams import to_stat
@@ -104,7 +104,7 @@ class Names:
         now_ns = remote.now_ns()
         sent = remote.send_behind(request, now_ns, inode, directory)
         _count_entries(directory, 1, now_ns)
-        found = inode.stat = stamped(inode.stat, now_ns)._replace(links=inode.stat.links + 1)
+        found = inode.stat = with_links(stamped(inode.stat, now_ns), inode.stat.links + 1)
         self._inodes.place_anew(directory, call.name, inode)
         if sent is not None:
             await remote.confirm(sent)
@@ -270,7 +270,7 @@ class Names:
             self._inodes.doubt_everything()
         else:
             links = 0 if inode.kind == stat.S_IFDIR else max(inode.stat.links - 1, 0)
-            inode.stat = inode.stat._replace(links=links)
+            inode.stat = with_links(inode.stat, links)
 
     def _owner(self, call: Call) -> fs.Owner:
         if self._for_others:

@@ -9,7 +9,7 @@ import errno
 import logging
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, Final
 
 from client.mount.delegation import Delegation
@@ -25,6 +25,11 @@ from protocol.schema import Request
 
 _MAX_BEHIND_BYTES: Final = 4 << 20
 """With more than this unanswered, a caller waits. So a recall has little to wait for."""
+_LINKS: Final[int] = fs.Stat._fields.index("links")
+_SIZE: Final[int] = fs.Stat._fields.index("size")
+_USED: Final[int] = fs.Stat._fields.index("used_bytes")
+_MTIME: Final[int] = fs.Stat._fields.index("mtime_ns")
+_CTIME: Final[int] = fs.Stat._fields.index("ctime_ns")
 
 log = logging.getLogger(__name__)
 
@@ -272,12 +277,19 @@ class Remote:
 
 def stamped(known: fs.Stat, now_ns: int, size: int | None = None, used_bytes: int = 0) -> fs.Stat:
     """The attributes after a change at this time. With `size`, it is a change to the contents."""
-    inode, generation, mode, links, uid, gid, old_size, used, device, atime, mtime = known[:11]
-    if size is None:
-        size, used_bytes = old_size, used
-    else:
-        mtime = now_ns
-    return fs.Stat(
-        inode, generation, mode, links, uid, gid, size, used_bytes, device, atime, mtime,
-        max(now_ns, known.ctime_ns + 1), known.birthtime_ns, known.node,
-    )  # fmt: skip
+    fields: list[Any] = list(known)
+    fields[_CTIME] = max(now_ns, known.ctime_ns + 1)
+    if size is not None:
+        fields[_SIZE], fields[_USED], fields[_MTIME] = size, used_bytes, now_ns
+    return _as_stat(fields)
+
+
+def with_links(known: fs.Stat, links: int) -> fs.Stat:
+    fields: list[Any] = list(known)
+    fields[_LINKS] = links
+    return _as_stat(fields)
+
+
+def _as_stat(fields: Iterable[Any]) -> fs.Stat:
+    """Exactly a Stat's fields. Its own constructor and `_replace` take several times as long."""
+    return tuple.__new__(fs.Stat, fields)

@@ -82,7 +82,7 @@ class _Session:
         link = self._account.link
         link.on_notice, link.on_loss = self._on_notice, self._on_loss
         try:
-            self._loop.watch(self._device.descriptor, self._dispatcher.take_call)
+            self._loop.watch(self._device.descriptor, self._dispatcher.take_calls)
             start(self._attend())
             start(self._settle_when_idle())
             self._loop.run(self._dispatcher.ended)

@@ -177,8 +177,8 @@ def test_a_bug_in_a_handler_is_an_error_for_that_call_alone(volume, tmp_path):
 def test_a_request_that_the_kernel_withdraws_does_not_stall_the_mount(volume, tmp_path):
     code = """if True:
         from client.mount.dispatch import Dispatcher
-        take = Dispatcher.take_call
-        Dispatcher.take_call = lambda self: (take(self), take(self))  # The second finds none.
+        take = Dispatcher.take_calls
+        Dispatcher.take_calls = lambda self: (take(self), take(self))  # The second finds none.
     """
     with Mount("--socket", volume.socket, env=site(tmp_path, code)) as mount:
         assert {os.statvfs(mount.path).f_namemax for _ in range(200)} == {255}
