@@ -16,11 +16,11 @@ from client.mount import device, kernel
 
 def attributes(node_id):
     mode = stat.S_IFDIR | 0o755 if node_id % 2 else stat.S_IFREG | 0o644
-    return node_id, 1000, 2, 0, 0, 0, 0, 0, 0, mode, 1, 0, 0, 0, 4096
+    return kernel.ATTR.pack(node_id, 1000, 2, 0, 0, 0, 0, 0, 0, mode, 1, 0, 0, 0, 4096)
 
 
 def entry(node_id):
-    return kernel.ENTRY_OUT.pack(node_id, 0, 1, 1, 0, 0, *attributes(node_id))
+    return kernel.ENTRY_HEAD.pack(node_id, 0, 1, 1, 0, 0) + attributes(node_id)
 
 
 def serve(directory, has_files):
@@ -49,7 +49,7 @@ def serve(directory, has_files):
         elif opcode == kernel.CREATE:
             result = entry(next(file_ids)) + kernel.OPEN_OUT.pack(0, 0)
         elif opcode == kernel.GETATTR:
-            result = kernel.ATTR_OUT.pack(1, 0, *attributes(node_id))
+            result = kernel.ATTR_HEAD.pack(1, 0) + attributes(node_id)
         elif opcode == kernel.STATFS:
             result = bytes(kernel.STATFS_OUT.size)
         elif opcode == kernel.INIT:

@@ -7,10 +7,12 @@ delegation, a fact is still true if its stamp is at least `Inodes.since`.
 
 import errno
 import stat
-from typing import Final
+from collections.abc import Sequence
+from typing import Any, Final
 
 from client.mount.kernel import ROOT_ID
 from client.mount.loop import Reply
+from client.streams import to_stat
 from protocol import fs, snapshots
 
 NEVER: Final = -1
@@ -18,6 +20,7 @@ MAX_UNUSED: Final = 100_000
 """How many files are remembered beyond those that the kernel holds."""
 
 _GENERATION_SHIFT: Final = 40
+_STAT_FIELDS: Final = len(fs.Stat._fields)
 _SNAPSHOT_LIST: Final = 1
 _TOP_BIT: Final = 1 << 63
 
@@ -200,6 +203,11 @@ class Inodes:
         inode.stat_at = inode.path_at = NEVER
         if self._by_number.get(inode.number) is inode:
             del self._by_number[inode.number]
+
+
+def as_stat(fields: Sequence[Any]) -> fs.Stat:
+    """Like `to_stat`, for the busiest paths. It takes a fraction of the time."""
+    return tuple.__new__(fs.Stat, fields) if len(fields) == _STAT_FIELDS else to_stat(tuple(fields))
 
 
 def number_of(known: fs.Stat) -> int:

@@ -5,7 +5,7 @@ header and a result. Everything is in the machine's own byte order.
 """
 
 import errno
-from struct import Struct
+from struct import Struct, calcsize
 from typing import Final
 
 MAJOR: Final = 7
@@ -72,10 +72,10 @@ DIRECT_IO_ALLOW_MMAP: Final = 1 << 36
 
 IN_HEADER: Final = Struct("=IIQQIII4x")  # length, opcode, unique, node id, uid, gid, pid
 OUT_HEADER: Final = Struct("=IiQ")  # length, minus the errno, unique
-_ATTR: Final = "QQQqqqIIIIIIIII4x"
 # ino, size, blocks, three times in seconds, their nanoseconds, mode, links, uid, gid, rdev, blksize
-ATTR_OUT: Final = Struct("=QI4x" + _ATTR)  # After how long it is valid: seconds, nanoseconds.
-ENTRY_OUT: Final = Struct("=QQQQII" + _ATTR)  # After node id, generation and two such periods.
+ATTR: Final = Struct("=QQQqqqIIIIIIIII4x")
+ATTR_HEAD: Final = Struct("=QI4x")  # How long the attributes are valid: seconds, nanoseconds.
+ENTRY_HEAD: Final = Struct("=QQQQII")  # Node id, generation, and two such periods.
 STATX_OUT: Final = Struct("=QI20xII8xIIIH2xQQQ8x" + "qI4x" * 4 + "II120x")
 OPEN_OUT: Final = Struct("=QI4x")  # handle, flags
 SIZE_OUT: Final = Struct("=I4x")
@@ -84,7 +84,7 @@ LOCK_OUT: Final = Struct("=QQII")  # first, last, type, pid
 STATFS_OUT: Final = Struct("=QQQQQIII28x")
 INIT_OUT: Final = Struct("=IIIIHHIIHHI28x")
 DIRENT: Final = Struct("=QQII")  # ino, the next entry's offset, the name's length, type
-NO_ENTRY: Final = bytes(ENTRY_OUT.size)
+NO_ENTRY: Final = bytes(ENTRY_HEAD.size + ATTR.size)
 """From LOOKUP it says that the name is free, and in a listing that no attributes are given."""
 
 _HEADER_BYTES: Final = 40
@@ -130,9 +130,10 @@ _LAYOUTS: Final[dict[int, tuple[str, int]]] = {
     TMPFILE: ("II8x", 1),  # flags, mode
 }
 _DECODERS: Final = {
-    opcode: (Struct("=" + fields), names) for opcode, (fields, names) in _LAYOUTS.items()
+    opcode: (Struct("=" + fields), names, _HEADER_BYTES + calcsize("=" + fields))
+    for opcode, (fields, names) in _LAYOUTS.items()
 }
-_NO_FIELDS: Final = (Struct(""), 0)
+_NO_FIELDS: Final = (Struct(""), 0, _HEADER_BYTES)
 
 
 class Call:
@@ -152,12 +153,12 @@ class Call:
         """The calling thread, or 0 if it is in another pid namespace."""
         self.fields: tuple[int, ...] = ()
         self.name = self.second_name = self.data = b""
-        layout, names = _DECODERS.get(opcode, _NO_FIELDS)
-        start: int = _HEADER_BYTES + layout.size
+        layout, names, start = _DECODERS.get(opcode, _NO_FIELDS)
         self.is_whole: bool = start <= len(message) == length
         if not self.is_whole:
             return
-        self.fields = layout.unpack_from(message, _HEADER_BYTES)
+        if start > _HEADER_BYTES:
+            self.fields = layout.unpack_from(message, _HEADER_BYTES)
         if names:
             parts = message[start:].split(b"\0", names)
             self.is_whole = len(parts) > names

@@ -78,12 +78,13 @@ class Link:
             parts = frame_parts((self.last_id, name, request), request)
         else:
             parts = frame_parts((self.last_id, name, request, None, order), request)
-        self._kept_back += parts
-        if with_next and len(self._kept_back) < _MAX_KEPT_BACK:
+        if self._kept_back:
+            parts, self._kept_back = self._kept_back + parts, []
+        if with_next and len(parts) < _MAX_KEPT_BACK:
+            self._kept_back = parts
             return self.last_id
         was_empty = not self.outbox
-        self.outbox.append(b"".join(self._kept_back))
-        self._kept_back = []
+        self.outbox.append(parts[0] if len(parts) == 1 else b"".join(parts))
         if was_empty:
             self._write()
             if self.outbox:

@@ -5,7 +5,7 @@ import stat
 from typing import Any, Final
 
 from client.mount import kernel
-from client.mount.inodes import NEVER, Inode
+from client.mount.inodes import NEVER, Inode, as_stat
 from client.mount.kernel import Call
 from client.mount.loop import Reply
 from client.mount.paths import Paths
@@ -87,7 +87,7 @@ class Lookups:
     ) -> Entry:
         if row[3] is None:
             return Entry(row[0], row[1], row[2], None)
-        found = to_stat(row[3])
+        found = as_stat(row[3])
         inode = self._inodes.find(found)
         entry = Entry(row[0], row[1], row[2], inode)
         self._place(directory, entry.name, inode, asked_at)

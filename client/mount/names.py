@@ -112,7 +112,10 @@ class Names:
 
     async def unlink(self, call: Call, directory: Inode) -> bytes:
         remote, name = self._remote, call.name
-        inode = await self._existing(call.pid, directory, name)
+        inode = directory.children.get(name)
+        if inode is None or not self._may_unlink_behind(directory, name, inode):
+            inode = await self._existing(call.pid, directory, name)
+        self._paths.end(call.pid)
         request = fs.Unlink(name, directory.node)
         if inode is None or not self._may_unlink_behind(directory, name, inode):
             await remote.change(request, [directory, inode] if inode else [directory], refresh=1)

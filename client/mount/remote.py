@@ -9,11 +9,11 @@ import errno
 import logging
 import time
 from collections import deque
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable
 from typing import Any, Final
 
 from client.mount.delegation import Delegation
-from client.mount.inodes import NEVER, Inode, Inodes, stale
+from client.mount.inodes import NEVER, Inode, Inodes, as_stat, stale
 from client.mount.link import Link, not_connected
 from client.mount.loop import Loop, Reply
 from client.mount.shown import CACHE_S
@@ -281,15 +281,10 @@ def stamped(known: fs.Stat, now_ns: int, size: int | None = None, used_bytes: in
     fields[_CTIME] = max(now_ns, known.ctime_ns + 1)
     if size is not None:
         fields[_SIZE], fields[_USED], fields[_MTIME] = size, used_bytes, now_ns
-    return _as_stat(fields)
+    return as_stat(fields)
 
 
 def with_links(known: fs.Stat, links: int) -> fs.Stat:
     fields: list[Any] = list(known)
     fields[_LINKS] = links
-    return _as_stat(fields)
-
-
-def _as_stat(fields: Iterable[Any]) -> fs.Stat:
-    """Exactly a Stat's fields. Its own constructor and `_replace` take several times as long."""
-    return tuple.__new__(fs.Stat, fields)
+    return as_stat(fields)

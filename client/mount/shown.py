@@ -39,12 +39,12 @@ class Shown:
         if inode.in_snapshot:
             valid_ns = 0
         name_ns = valid_ns if known.links == 1 or inode.kind == stat.S_IFDIR else 0
-        fields = self._fields(inode, known)
-        return kernel.ENTRY_OUT.pack(inode.node_id, 0, 0, 0, name_ns, valid_ns, *fields)
+        head = kernel.ENTRY_HEAD.pack(inode.node_id, 0, 0, 0, name_ns, valid_ns)
+        return head + self._packed(inode, known)
 
     def attributes(self, inode: Inode, known: fs.Stat, valid_ns: int = CACHE_NS) -> bytes:
-        fields = self._fields(inode, known)
-        return kernel.ATTR_OUT.pack(0, 0 if inode.in_snapshot else valid_ns, *fields)
+        head = kernel.ATTR_HEAD.pack(0, 0 if inode.in_snapshot else valid_ns)
+        return head + self._packed(inode, known)
 
     def with_birth_time(self, inode: Inode, known: fs.Stat, valid_ns: int) -> bytes:
         inode.told = known
@@ -67,10 +67,10 @@ class Shown:
             os.minor(device),
         )
 
-    def _fields(self, inode: Inode, known: fs.Stat) -> tuple[int, ...]:
+    def _packed(self, inode: Inode, known: fs.Stat) -> bytes:
         inode.told = known
         _, _, mode, links, uid, gid, size, used_bytes, device, atime, mtime, ctime, _, _ = known
-        return (
+        return kernel.ATTR.pack(
             inode.number,
             size,
             (used_bytes + _SECTOR_BYTES - 1) // _SECTOR_BYTES,
