@@ -17,11 +17,15 @@ T = TypeVar("T")
 
 
 class _PerThread(threading.local):
+    """The class's values serve a finalizer that the collector runs in the middle of __init__."""
+
+    holding: "tuple[Turns, ...]" = ()
+    put_off: deque[Callable[[], object]] = deque()  # noqa: RUF012
+    catching_up = False
+    collecting = False
+
     def __init__(self) -> None:
-        self.holding: tuple[Turns, ...] = ()
-        self.put_off: deque[Callable[[], object]] = deque()
-        self.catching_up = False
-        self.collecting = False
+        self.put_off = deque()
 
 
 _this_thread = _PerThread()
