@@ -1,10 +1,9 @@
 """Where a file's blocks end up, in two hard cases. These counts do not depend on the machine."""
 
-from itertools import pairwise
-
 import platterfs
 from benchmarks import travel, workloads
 from benchmarks.speed import TWO_GIB, Pair, shell
+from tests.fsserver.rig import count_pieces
 from tests.fsserver.service.wire import Wire
 from tests.mounting import Mount
 from tests.stack import Stack
@@ -13,11 +12,8 @@ LOG_BYTES = 300_000
 
 
 def _pieces(stack, path):
-    """How many stretches of consecutive blocks the file's data is in."""
     with Wire(stack.socket) as wire:
-        found = wire.call("inspect_file", path)[1]["pieces"]
-    runs = [(it["block"], -(-it["length"] // 4096)) for it in found if it["kind"] == "data"]
-    return 1 + sum(first + count != second for (first, count), (second, _) in pairwise(runs))
+        return count_pieces(wire.call("inspect_file", path)[1])
 
 
 def a_synced_log(folder):

@@ -119,9 +119,13 @@ class Disk:
         if self.head - ordered[0] <= ordered[-1] - self.head:
             self.head = ordered[-1]
             return _spans(ordered, _MAX_SPAN_BLOCKS)
-        # A span is always served upward, so a downward sweep takes a cylinder at a time.
+        # The platter turns only one way. So a downward sweep takes a cylinder at a time, and goes
+        # upward within each: in the other order, every span would wait for a whole turn.
+        sectors = self.device.geometry.sectors
+        spans = _spans(ordered, max(1, sectors // SECTORS_PER_BLOCK))
+        spans.sort(key=lambda span: span.start * SECTORS_PER_BLOCK // sectors, reverse=True)
         self.head = ordered[0]
-        return _spans(ordered, max(1, self.device.geometry.sectors // SECTORS_PER_BLOCK))[::-1]
+        return spans
 
 
 def _joined(blocks: Mapping[int, bytes], span: range) -> bytes:

@@ -21,6 +21,8 @@ def lookup(txn: Transaction, directory: Inode, name: bytes) -> int | None:
 
 def page(txn: Transaction, directory: Inode, after: bytes, limit: int) -> list[tuple[bytes, int]]:
     """Up to `limit` names and values, in order, from the first name beyond `after`."""
+    if directory.start and txn.find_copy is None:
+        txn.need([directory.start])  # Unlike a lookup's, this miss may be part of a scan.
     return _TREES.page(txn, directory.start, after, limit)
 
 

@@ -2,6 +2,7 @@
 
 import stat
 from contextlib import contextmanager
+from itertools import pairwise
 from unittest import mock
 
 from fsserver.offline import fsck
@@ -136,3 +137,10 @@ def small_nodes():
         mock.patch("fsserver.structures.btree.NODE_ROOM", 700),
     ):
         yield
+
+
+def count_pieces(inspected):
+    """How many stretches of consecutive blocks the data is in, by a reply to `inspect_file`."""
+    data = [it for it in inspected["pieces"] if it["kind"] == "data"]
+    runs = [(it["block"], -(-it["length"] // 4096)) for it in data]
+    return 1 + sum(first + count != second for (first, count), (second, _) in pairwise(runs))

@@ -1,15 +1,16 @@
 """Requests, cylinders and bytes: the costs that do not depend on timing."""
 
 import random
-from itertools import pairwise
 
 import pytest
 
+from fsserver.devices.memory import MemoryDisk
 from fsserver.jobs.defrag import defragment
 from fsserver.storage import committer
+from fsserver.storage.disk import Disk
 from fsserver.structures import groups
 from protocol import fs, views
-from tests.fsserver.rig import Rig
+from tests.fsserver.rig import Rig, count_pieces
 
 GIBIBYTE = (2048, 1024)
 
@@ -119,10 +120,28 @@ def test_six_hundred_piped_commands_take_a_handful_of_disk_requests(stack):
     assert int(dict(line.split(": ") for line in stack.answers("stats"))["disk_requests"]) <= 70
 
 
+async def test_a_downward_sweep_takes_each_cylinder_in_the_order_that_the_platter_turns():
+    device = MemoryDisk(GIBIBYTE)  # A cylinder has 128 blocks.
+    disk = Disk(device)
+    disk.head = 1000
+    await disk.write(dict.fromkeys([3, 50, 127, 128, 140, 300, 310], bytes(4096)))
+    assert [sector // 8 for sector, _ in device.unflushed] == [300, 310, 128, 140, 3, 50, 127]
+
+
+async def test_a_walk_of_many_small_directories_reads_their_region_whole(rig):
+    for index in range(60):
+        await rig.mkdir(b"d%d" % index)
+        await rig.put(b"d%d/f" % index, b"x")
+
+    async def walk():
+        for index in range(60):
+            await rig.names(b"d%d" % index)
+
+    assert (await cost(rig, walk()))["disk_requests"] <= 8
+
+
 async def pieces_of(rig, path):
-    found = (await rig(views.InspectFile(path)))["pieces"]
-    runs = [(it["block"], -(-it["length"] // 4096)) for it in found if it["kind"] == "data"]
-    return 1 + sum(first + count != second for (first, count), (second, _) in pairwise(runs))
+    return count_pieces(await rig(views.InspectFile(path)))
 
 
 @pytest.mark.parametrize("record_bytes", [100, 128])
