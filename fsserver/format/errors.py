@@ -1,4 +1,4 @@
-"""The two ways in which what is on the disk can be refused."""
+"""The ways in which what is on the disk can be refused."""
 
 import errno
 
@@ -16,3 +16,8 @@ class NewerFormat(OSError):
 
     def __init__(self, need: str) -> None:
         super().__init__(errno.ENOTSUP, f"the volume needs {need}: upgrade PlatterFS to open it")
+
+
+def needs_repair(cause: str | None) -> OSError:
+    """The refusal of something that damage elsewhere makes unsafe."""
+    return OSError(errno.EIO, f"{cause}: run platterfs-fsck --repair")

@@ -9,6 +9,7 @@ import errno
 from functools import cache, partial
 
 from fsserver.format.block import Block
+from fsserver.format.errors import needs_repair
 from fsserver.format.groups import (
     COUNTS,
     GROUP_INODE_ROOM,
@@ -42,7 +43,7 @@ def check(txn: Transaction, name: bytes, force: bool) -> Snapshot:
     if snapshot.is_damaged:
         raise OSError(errno.EIO, "the snapshot is damaged; restore can still save parts of it")
     if damage := next(iter(txn.lost_groups.values()), None):
-        raise OSError(errno.EIO, f"{damage.strerror}: run platterfs-fsck --repair")
+        raise needs_repair(damage.strerror)
     return snapshot
 
 

@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator
 from typing import Self
 
 from fsserver.devices.memory import MemoryDisk
+from fsserver.format.errors import needs_repair
 from fsserver.format.log import Marker
 from fsserver.format.superblock import Superblock
 from fsserver.lab.contents import Contents, differences, read_contents, superuser
@@ -51,7 +52,7 @@ class Trial:
         await check(disk, found)
         if found.problems:
             cause = f"the volume is damaged already ({found.problems[0]})"
-            raise OSError(errno.EIO, f"{cause}: run platterfs-fsck --repair")
+            raise needs_repair(cause)
         service = await Service.attach(disk, Settings(first_fit=orders.first_fit))
         before = await read_contents(service)
         await service.volume.store.drop_caches()

@@ -8,6 +8,7 @@ import errno
 import stat
 from typing import Final
 
+from fsserver.format.errors import needs_repair
 from fsserver.format.groups import TAG_INODES
 from fsserver.format.inode import Inode
 from fsserver.format.superblock import SNAPSHOTS_FEATURE
@@ -45,7 +46,7 @@ def names_the_list(txn: Transaction, directory: Inode, name: bytes) -> bool:
 def the_list(txn: Transaction) -> Inode:
     snapshots = txn.snapshots
     if snapshots.damage:
-        raise OSError(errno.EIO, f"{snapshots.damage.strerror}: run platterfs-fsck --repair")
+        raise needs_repair(snapshots.damage.strerror)
     snapshot_index.enter(txn, 0)
     count, when = len(snapshots.ids), snapshots.listed_ns
     return Inode(

@@ -4,6 +4,7 @@ import errno
 from functools import partial
 from typing import Final
 
+from fsserver.format.errors import needs_repair
 from fsserver.format.groups import GROUP_HAS_BITMAP
 from fsserver.format.snapshots import MAX_SNAPSHOT_ID, Snapshot, SnapshotRoot
 from fsserver.storage.stalls import NoSpace
@@ -30,7 +31,7 @@ def check_may_take(txn: Transaction, name: bytes) -> None:
         cause = "the snapshots have used up their numbers: delete all, and restart the server"
         raise OSError(errno.EOVERFLOW, cause)
     if damage := next(iter(txn.lost_groups.values()), None):
-        raise OSError(errno.EIO, f"{damage.strerror}: run platterfs-fsck --repair")
+        raise needs_repair(damage.strerror)
     needed = allocator.room_for_copies(
         SnapshotRoot(blocks=snapshots.root.blocks, exposed=exposed_blocks(txn))
     )
@@ -89,4 +90,4 @@ def exposed_blocks(txn: Transaction) -> int:
 
 def _check_list(txn: Transaction) -> None:
     if damage := txn.snapshots.damage:
-        raise OSError(errno.EIO, f"{damage.strerror}: run platterfs-fsck --repair")
+        raise needs_repair(damage.strerror)

@@ -3,7 +3,7 @@
 import errno
 from functools import partial
 
-from fsserver.format.errors import Damaged
+from fsserver.format.errors import Damaged, needs_repair
 from fsserver.operations import access, accounts
 from fsserver.service.peer import Peer
 from fsserver.service.state import Service
@@ -62,7 +62,7 @@ async def _password_hash(volume: Volume, uid: int) -> bytes | None:
     try:
         return await volume.store.run(partial(accounts.password_hash, uid=uid))
     except Damaged as damage:
-        raise OSError(errno.EIO, f"{damage.strerror}: run platterfs-fsck --repair") from None
+        raise needs_repair(damage.strerror) from None
 
 
 async def _authenticate(

@@ -1,12 +1,11 @@
 """The requests about quotas. Each waits for a count that is under way, so its figures are whole."""
 
-import errno
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from fsserver.format.errors import Damaged
+from fsserver.format.errors import Damaged, needs_repair
 from fsserver.format.quotas import NOTHING
 from fsserver.format.superblock import QUOTAS_FEATURE
 from fsserver.jobs import quota_count
@@ -24,7 +23,7 @@ def _advising_repair() -> Iterator[None]:
     try:
         yield
     except Damaged as damage:
-        raise OSError(errno.EIO, f"{damage.strerror}: run platterfs-fsck --repair") from None
+        raise needs_repair(damage.strerror) from None
 
 
 async def _set(service: Service, peer: Peer, request: SetQuota) -> None:

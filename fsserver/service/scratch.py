@@ -8,6 +8,7 @@ import errno
 from collections.abc import AsyncGenerator, Mapping
 
 from fsserver.format.block import BLOCK_BYTES
+from fsserver.format.errors import needs_repair
 from fsserver.format.groups import Bitmap
 from fsserver.jobs.sweep import table_of, written_groups
 from fsserver.storage.cache import Value
@@ -29,7 +30,7 @@ def check_size(store: Store) -> None:
     superblock = store.superblock
     tables = [table_of(store, zone) for zone in range(superblock.zones)]
     if store.lost_groups or None in tables:
-        raise OSError(errno.EIO, "the volume is damaged already: run platterfs-fsck --repair")
+        raise needs_repair("the volume is damaged already")
     if (disk_bytes := store.disk.device.geometry.size_bytes) > MAX_DISK_BYTES:
         raise _too_large(f"a disk of up to {size(MAX_DISK_BYTES)}", size(disk_bytes))
     room = sum(len(superblock.allocatable(group)) for group in range(superblock.groups))

@@ -13,7 +13,7 @@ from functools import partial
 
 from fsserver.format import growth
 from fsserver.format.block import BLOCK_BYTES, Block
-from fsserver.format.errors import Damaged
+from fsserver.format.errors import Damaged, needs_repair
 from fsserver.format.groups import GROUP_HAS_BITMAP, ROOT_ZONES, Bitmap, GroupTable
 from fsserver.format.superblock import GROWN_FEATURE, Superblock
 from fsserver.storage.disk import HostFull
@@ -146,8 +146,7 @@ def _old_end(txn: Transaction) -> tuple[GroupTable, Bitmap | None]:
     superblock = txn.superblock
     last = superblock.groups - 1
     if damage := txn.lost_groups.get(last):
-        cause = f"the volume cannot grow while {damage.strerror}: run platterfs-fsck --repair"
-        raise OSError(errno.EIO, cause)
+        raise needs_repair(f"the volume cannot grow while {damage.strerror}")
     table = txn.table(superblock.zones - 1)
     if not table.flags[-1] & GROUP_HAS_BITMAP:
         return table, None

@@ -10,6 +10,7 @@ import time
 from collections.abc import Mapping, Sequence
 
 from fsserver.devices.device import is_bad_sector
+from fsserver.format.errors import needs_repair
 from fsserver.format.log import Commit, Marker, commit_blocks, trim
 from fsserver.format.superblock import Superblock
 from fsserver.storage.disk import Disk
@@ -78,7 +79,7 @@ class Journal:
         if found is None:
             found = await read_logs(self._disk, self._superblock)
             if found.doubt:
-                raise OSError(errno.EIO, f"{found.doubt}: run platterfs-fsck --repair")
+                raise needs_repair(found.doubt)
             if found.grown:
                 await write_label(self._disk, found.grown)
                 self.extend_to(found.grown)

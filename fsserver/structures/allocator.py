@@ -4,7 +4,6 @@ A few blocks are kept in reserve for operations that free space, so deleting wor
 While there are snapshots, so are all the blocks that deleting could have to copy for them.
 """
 
-import errno
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -13,7 +12,7 @@ from typing import Final
 from bitarray import bitarray
 
 from fsserver.format.block import Block
-from fsserver.format.errors import Damaged
+from fsserver.format.errors import Damaged, needs_repair
 from fsserver.format.snapshots import SnapshotRoot
 from fsserver.storage.stalls import NoSpace, SpaceHeld, SpaceInOrphans
 from fsserver.storage.transaction import Transaction
@@ -208,8 +207,7 @@ def _full(txn: Transaction) -> SpaceInOrphans | OSError:
     if txn.orphans_are_being_freed:
         return SpaceInOrphans(shrinking=txn.may_use_reserve)
     if damage := next(iter(txn.lost_groups.values()), None):
-        cause = f"{damage.strerror}, and there is no space elsewhere: run platterfs-fsck --repair"
-        return OSError(errno.EIO, cause)
+        return needs_repair(f"{damage.strerror}, and there is no space elsewhere")
     if txn.snapshots.newest:
         return NoSpace("no space left on the disk; deleting snapshots may free some")
     return NoSpace()

@@ -8,7 +8,7 @@ import errno
 from functools import partial
 from typing import Final, NamedTuple
 
-from fsserver.format.errors import Damaged
+from fsserver.format.errors import Damaged, needs_repair
 from fsserver.format.inode import INTERNAL, Inode, InodeBlock
 from fsserver.format.quotas import BYTES, FILES, NOTHING, Use, cost_of, is_on_record
 from fsserver.format.slices import SLICES_PER_BLOCK
@@ -151,7 +151,7 @@ def _pay(txn: Transaction, uid: int, bill: _Bill) -> None:
         if uid == SUPERUSER or not (more_bytes or more_files):
             return  # The repair will count again.
         cause = f"{damage.strerror}, so the quota of user {uid} is not known"
-        raise OSError(errno.EIO, f"{cause}: run platterfs-fsck --repair") from None
+        raise needs_repair(cause) from None
     if max_bytes is not None and use.size_bytes + bill.total.size_bytes > max_bytes:
         cause = f"user {uid} uses {use.size_bytes} bytes, the limit is {max_bytes}"
         raise _exceeded(f"{cause}, and this needs {bill.total.size_bytes} more")

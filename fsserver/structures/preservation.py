@@ -9,12 +9,12 @@ Older snapshots need nothing more, since the newest uses every live block that t
 that any snapshot knows by its number stays allocated, so a rollback always has somewhere to go.
 """
 
-import errno
 from functools import partial
 
 from bitarray import bitarray
 
 from fsserver.format.block import Block
+from fsserver.format.errors import needs_repair
 from fsserver.format.groups import TAG_COPY, TAG_KEPT, Bitmap, GroupTable
 from fsserver.format.slices import SlicedBlock
 from fsserver.format.snapshots import as_copy, copy_key
@@ -26,7 +26,7 @@ def preserve(txn: Transaction) -> None:
     snapshots = txn.snapshots
     if damage := snapshots.damage:
         cause = f"{damage.strerror}, and a change could spoil the snapshots"
-        raise OSError(errno.EIO, f"{cause}: run platterfs-fsck --repair")
+        raise needs_repair(cause)
     if not snapshots.newest or txn.is_bookkeeping:
         return
     private, fresh = snapshots.private, txn.fresh
