@@ -16,7 +16,7 @@ from client.mount.attributes import Attributes
 from client.mount.contents import Contents
 from client.mount.device import Device
 from client.mount.files import Files
-from client.mount.following import Follower
+from client.mount.following import SAFE_TO_FOLLOW, Follower
 from client.mount.inodes import Inode
 from client.mount.kernel import Call
 from client.mount.listing import Listings
@@ -109,7 +109,6 @@ class Dispatcher:
         for _ in range(_CALLS_PER_TURN):
             if not (self._take_call() and loop.is_awake):
                 return
-            loop.now_s = time.monotonic()
 
     def _take_call(self) -> bool:
         """Returns whether there was one."""
@@ -121,11 +120,13 @@ class Dispatcher:
                 self.ended.settle()
                 self.agreed.settle()
             return False
+        remote.loop.now_s = time.monotonic()  # Not before: the lease may end while we stall.
         remote.loop.stay_awake()
         call = Call(message)
-        if remote.loop.now_s >= self._follower.due_s and remote.loop.is_awake:
-            self._follower.follow(call.pid, remote.loop.now_s)
         opcode, handler = call.opcode, self._handlers.get(call.opcode)
+        is_due = remote.loop.now_s >= self._follower.due_s
+        if is_due and remote.loop.is_awake and opcode in SAFE_TO_FOLLOW:
+            self._follower.follow(call.pid, remote.loop.now_s)
         if opcode in (kernel.FORGET, kernel.BATCH_FORGET):  # These two get no reply.
             for node_id, count in call.forgotten() if call.is_whole else []:
                 remote.inodes.forget(node_id, count)

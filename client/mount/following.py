@@ -9,6 +9,17 @@ import contextlib
 import os
 import sys
 
+from client.mount import kernel
+
+SAFE_TO_FOLLOW = frozenset(
+    (kernel.LOOKUP, kernel.GETATTR, kernel.STATX, kernel.OPEN, kernel.CREATE, kernel.MKDIR,
+     kernel.UNLINK, kernel.RMDIR, kernel.RENAME, kernel.RENAME2, kernel.LINK, kernel.SYMLINK,
+     kernel.STATFS, kernel.OPENDIR, kernel.READDIRPLUS, kernel.FSYNC)
+)  # fmt: skip
+"""A program in the middle of an exec has its /proc/PID/stat locked, and may wait for us to close a
+file. Reading that would be a deadlock. The callers of these are not there, and cannot get there
+before they are answered, as they can after a READ or WRITE that runs in the background."""
+
 _EVERY_S = 0.005
 _PROCESSOR_FIELD = 36
 """Of /proc/PID/stat, counted from the end of the program's name."""

@@ -6,11 +6,13 @@ import json
 import os
 import signal
 import subprocess
+import threading
 from contextlib import contextmanager
 
 import pytest
 
 import platterfs
+from tests.client.mount.test_session import site
 from tests.diskserver.running import eventually
 from tests.mounting import Mount, acting_as, clients, failure
 from tests.stack import Stack
@@ -176,3 +178,34 @@ def test_a_change_that_fails_after_its_answer_is_reported_by_fsync(tmp_path):
             errors = [failure(file.write, b"x"), failure(os.fsync, file.fileno())]
         assert errors in ([None, errno.EIO], [errno.EIO, None])  # The second if the lease ran out.
         assert mount.unmount() == (errors[0] is None)
+
+
+def test_a_mount_that_stalls_between_two_calls_sees_that_its_lease_has_ended(
+    volume, here, python, tmp_path
+):
+    stop_after_the_first_close = """if True:
+        import signal
+        from client.mount import device, kernel, loop
+        loop.Loop.is_awake = property(lambda self: True)
+        take, last = device.Device.take, None
+        def take_late(self):
+            global last
+            if last and kernel.Call(last).opcode == kernel.FLUSH:
+                device.Device.take = take
+                signal.raise_signal(signal.SIGSTOP)
+            last = take(self)
+            return last
+        device.Device.take = take_late
+    """
+    env = site(tmp_path, stop_after_the_first_close)
+    with Mount("--socket", volume.socket, env=env) as mount:
+        become_the_holder(mount.path, volume)
+        with open(mount.path / here.name / "f", "wb", buffering=0) as file:
+            file.write(b"ours")
+            os.close(os.dup(file.fileno()))
+            os.waitpid(mount.process.pid, os.WUNTRACED)
+            try:
+                python.write("f", 4, b" and theirs")
+            finally:
+                threading.Timer(0.2, mount.process.send_signal, [signal.SIGCONT]).start()
+            assert os.fstat(file.fileno()).st_size == 15
