@@ -239,3 +239,22 @@ def test_a_copy_whose_directory_has_moved_refuses_only_relative_paths(fs):
         copy.chdir("/moved")
         copy.create("f")
     assert fs.listdir() == ["f"]
+
+
+def test_a_client_can_be_collected_as_another_thread_begins_its_first_call(stack):
+    program = """
+        import collections, gc, sys, threading, platterfs
+        from client.blocking import turns
+
+        gc.disable()
+        fs, cycle = platterfs.connect(sys.argv[1]), [platterfs.connect(sys.argv[1])]
+        cycle.append(cycle)
+        del cycle
+        turns.deque = lambda: print(gc.collect() > 0) or collections.deque()
+        thread = threading.Thread(target=lambda: print(fs.listdir("/")))
+        thread.start()
+        thread.join()
+        turns.deque = collections.deque
+        fs.close()
+    """
+    assert python(program, stack.socket) == "True\n[]\n"
