@@ -227,4 +227,5 @@ def _order_of_inodes(at_home: Inode | None, in_log: Inode | None, marked_ns: int
         return _LOG
     if not max(in_log.ctime_ns, marked_ns) < at_home.ctime_ns <= time.time_ns():
         return _NEITHER
-    return _SURELY_HOME if in_log.ctime_ns < marked_ns else _HOME
+    # One made since the marker may have gone straight home, before the clock was set back.
+    return _SURELY_HOME if max(in_log.ctime_ns, at_home.birthtime_ns) < marked_ns else _HOME

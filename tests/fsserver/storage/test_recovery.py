@@ -11,7 +11,7 @@ from fsserver.format.log import Marker
 from fsserver.offline import fsck
 from fsserver.storage.disk import Disk
 from fsserver.storage.recovery import read_logs
-from protocol import fs
+from protocol import fs, mounts
 from tests.fsserver.rig import SMALL, TWO_ZONES, Rig, check
 
 ZEROS = bytes(4096)
@@ -240,3 +240,23 @@ async def test_a_retired_log_is_not_replayed_though_its_marker_and_table_have_go
         await Rig.start(rig.device)
     repaired, _ = await start_or_repair(rig.device)
     assert await repaired.get(b"spared") == b"new"
+
+
+async def test_a_spare_that_is_named_after_the_clock_was_set_back_does_not_stop_a_recovery():
+    """Its new block went straight home, so the log has the newer inode with the earlier time."""
+    rig = await Rig.start(TWO_ZONES)
+    rig.peer.may_have_spares = True
+    top = (await rig(fs.Lookup(b"/"))).node
+    for index in range(70):  # Too many new blocks to ride in the log.
+        await rig.mkdir(b"%d" % index)
+        await rig.put(b"%d/f" % index, b"")
+    for _ in range(2):
+        handle, _ = (await rig(mounts.MakeSpares(top, mounts.MAX_SPARES)))[-1]
+    await rig(fs.Sync())
+    with mock.patch("time.time_ns", itertools.count(time.time_ns() - 3600 * 10**9).__next__):
+        await rig(mounts.NameSpare(b"f", top, handle, 0o644))
+        await rig(fs.Sync())
+    rig.kill()
+    again = await Rig.start(rig.device)
+    assert await again.get(b"f") == b""
+    await again.finish()
