@@ -69,7 +69,7 @@ class Contents:
         else:
             await remote.change(request, [inode], size, refresh=int(has_room and is_plain))
         if file.is_direct or flags & _DIRECT:  # A reader may have filled pages in the meantime.
-            inode.pages_at = NEVER
+            inode.pages_at, inode.pages_ctime_ns = NEVER, 0
         if file.is_direct and is_by_call and flags & os.O_DSYNC:  # And to this.
             await self._files.fsync(call, inode)
         return kernel.SIZE_OUT.pack(size)
