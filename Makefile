@@ -5,7 +5,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # The tests start thousands of programs, which without bytecode would each compile their source.
 PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/python -m pytest
-IN_PARALLEL := -q -n auto --maxprocesses 4 --dist worksteal
+# Many tests wait for a process or a flush, so there is one worker more than there are cores.
+WORKERS ?= $(shell n=$$(getconf _NPROCESSORS_ONLN); echo $$((n < 4 ? n + 1 : 4)))
+IN_PARALLEL = -q -n $(WORKERS) --dist worksteal
 EXTRAS ?= test
 MAKEFLAGS += --no-print-directory
 

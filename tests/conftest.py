@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import signal
@@ -26,6 +27,10 @@ def pytest_configure(config):
         if signal.getsignal(number) == signal.SIG_IGN:
             signal.signal(number, usual)
     config.addinivalue_line("markers", "needs(*things): programs on PATH, 'root' or 'fuse'")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # Or each full collection would go through every module and every test again.
 
 
 def _available(thing):
@@ -59,6 +64,8 @@ def _private_home(tmp_path_factory, monkeypatch):
         monkeypatch.setenv(name, str(home))
     for name in [name for name in os.environ if name.startswith("PLATTERFS_")]:
         monkeypatch.delenv(name)
+    for name in ("MAKEFLAGS", "ARGS"):  # What `make test` was given is not for a test's own make.
+        monkeypatch.delenv(name, raising=False)
 
 
 @pytest.fixture
