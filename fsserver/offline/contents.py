@@ -47,9 +47,13 @@ class Contents:
                 elif number != model.superblock.root_inode // SLICES_PER_BLOCK:
                     model.doubts.not_inodes.add(number)
             self._check_all(sorted(blocks), newest_first=True)
-        for number, damage in self._not_whole:
+        for number, damage in sorted(self._not_whole, key=lambda it: self._rank(inodes[it[0]])):
             self._save_what_is_left(inodes[number], damage)
         self.slices.finish()
+
+    def _rank(self, inode: Inode) -> tuple[bool, int]:
+        """The order in which files that are not whole get what is left."""
+        return not self._is_believed(inode), -inode.ctime_ns
 
     def _check_all(self, blocks: list[int], *, newest_first: bool) -> None:
         """Of two files that seem to own the same space, the one that changed later has it now."""

@@ -1,0 +1,53 @@
+"""An older block contradicts a sound one, and the repair doubts the sound one. No file is lost."""
+
+from protocol import fs
+from tests.fsserver.offline.volumes import close, contents, inode_of, repaired
+from tests.fsserver.rig import TWO_ZONES, Rig
+from tests.fsserver.storage.test_recovery import as_release_1_wrote_it
+
+
+async def with_empty_files(rig, prefix, count):
+    for number in range(count):
+        await rig.put(b"/%s%d" % (prefix, number), b"")
+
+
+async def test_slices_with_no_checksum_go_to_the_later_of_two_files():
+    rig = await Rig.start(TWO_ZONES)
+    await rig.put(b"/keeps-the-block", b"k")
+    await rig.put(b"/old", b"o" * 250)
+    await with_empty_files(rig, b"pad", 40)
+    old = await inode_of(rig, b"/old")
+    await rig(fs.DropCaches())
+    earlier = rig.device.clone()
+    as_release_1_wrote_it(earlier, rig.store.superblock)
+
+    await rig(fs.Unlink(b"/old"))
+    await rig.put(b"/takes-the-slot", b"")
+    await rig.put(b"/new", b"new")
+    new = await inode_of(rig, b"/new")
+    assert new.start == old.start and new.block > old.block
+    device, _ = await close(rig, release_1=True, keep_log=False)
+    device.poke(old.block, earlier.blocks[old.block])
+    _, rig = await repaired(device)
+    assert b"new" in (await contents(rig)).values()
+
+
+async def test_an_older_name_for_a_directory_does_not_replace_the_file_that_has_its_inode():
+    rig = await Rig.start(TWO_ZONES)
+    await rig.mkdir(b"/p")
+    await rig.put(b"/p/stays", b"")
+    await with_empty_files(rig, b"pad", 40)
+    await rig.mkdir(b"/p/gone")
+    gone, leaf = await inode_of(rig, b"/p/gone"), (await inode_of(rig, b"/p")).start
+    await rig(fs.DropCaches())
+    earlier = rig.device.clone()
+
+    await rig(fs.Rmdir(b"/p/gone"))
+    await rig.put(b"/file", b"precious")
+    await rig.put(b"/p/other", b"")
+    assert (await inode_of(rig, b"/file")).number == gone.number
+    device, superblock = await close(rig, keep_log=False)
+    for number in (leaf, superblock.table_block(0)):
+        device.poke(number, earlier.blocks[number])
+    _, rig = await repaired(device)
+    assert b"precious" in (await contents(rig)).values()
