@@ -23,8 +23,6 @@ log = logging.getLogger(__name__)
 
 async def load(store: Store) -> None:
     """If the list is damaged, the live tree can still be read."""
-    if SNAPSHOTS_FEATURE not in store.superblock.features:
-        return
     try:
         await _load(store)
     except OSError as error:
@@ -39,10 +37,13 @@ async def _load(store: Store) -> None:
     snapshots = store.snapshots
     tables = [table_of(store, zone) for zone in range(min(ROOT_ZONES, store.superblock.zones))]
     number = snapshots.root_block = max(table.snapshot_root if table else 0 for table in tables)
+    has_feature = SNAPSHOTS_FEATURE in store.superblock.features
     if not number:
-        if tables[0] is None:
+        if tables[0] is None and has_feature:
             raise Damaged(store.table_blocks[0], "it is the table that leads to the snapshots")
         return
+    if not has_feature:  # The superblock is an older version of itself.
+        raise Damaged(0, "there are snapshots, and it does not name their feature")
     snapshots.root = await store.run(partial(Transaction.read, number=number, kind=SnapshotRoot))
     after = b""
     listing = partial(snapshot_index.page, sort=SNAPSHOT_KEYS, limit=_PAGE_ENTRIES)

@@ -1,6 +1,10 @@
-"""An older block contradicts a sound one, and the repair doubts the sound one. No file is lost."""
+"""An older block contradicts sound ones. No file and no snapshot is lost over that."""
+
+import pytest
 
 from protocol import fs
+from protocol.snapshots import TakeSnapshot
+from tests.fsserver.faulty import ZEROS
 from tests.fsserver.offline.volumes import close, contents, inode_of, repaired
 from tests.fsserver.rig import TWO_ZONES, Rig
 from tests.fsserver.storage.test_recovery import as_release_1_wrote_it
@@ -51,3 +55,22 @@ async def test_an_older_name_for_a_directory_does_not_replace_the_file_that_has_
         device.poke(number, earlier.blocks[number])
     _, rig = await repaired(device)
     assert b"precious" in (await contents(rig)).values()
+
+
+async def test_with_an_older_superblock_nothing_changes_until_a_repair_has_found_the_snapshots():
+    rig = await Rig.start(TWO_ZONES)
+    await rig.put(b"/file", b"then")
+    await rig(fs.DropCaches())
+    earlier = rig.device.clone()
+    await rig(TakeSnapshot(b"kept"))
+    device, superblock = await close(rig)
+    device.poke(0, ZEROS)
+    device.poke(superblock.blocks, earlier.blocks[superblock.blocks])
+    rig = await Rig.start(device)
+    assert await rig.get(b"/file") == b"then"
+    with pytest.raises(OSError, match="platterfs-fsck"):
+        await rig.put(b"/file", b"now")
+    await rig.service.close()
+    _, rig = await repaired(device)
+    await rig.put(b"/file", b"now")
+    assert await rig.get(b"/.snapshots/kept/file") == b"then"
