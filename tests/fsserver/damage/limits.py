@@ -6,6 +6,7 @@ says which version it expects. docs/guarantees.md states each of these as a limi
 
 from struct import unpack_from
 
+from fsserver.format.snapshots import SnapshotRoot
 from tests.frozen.reader import SLICE
 from tests.fsserver.damage.image import directory_node
 
@@ -37,6 +38,12 @@ def excuse(harm, finding, overwritten=frozenset(), *, is_repaired=False, logs=No
             and _only_in_the_log(harm, number, raw, finding)
         ):
             return "a lost marker, and an older block that contradicts the log"
+        if (
+            is_moved
+            and finding.detail.endswith("cannot log in")
+            and _in_rollback(harm, number, raw)
+        ):
+            return "the root of an earlier rollback, whose saved passwords are gone"
         if overwritten and overwritten & _called_free(harm, number, raw) & _needs(harm, finding):
             return "older bitmap or table, and then writes"
     return None
@@ -82,6 +89,12 @@ def _in_dispute(harm, number, raw):
         return set()
     files = [file for file in _files(harm) if file.number in inodes]
     return {inode // 32 for inode in inodes}.union(*(f.blocks | f.entry_blocks for f in files))
+
+
+def _in_rollback(harm, number, raw):
+    volume_id = harm.image.history.superblock.volume_id
+    is_root = raw.startswith(SnapshotRoot.KIND)
+    return is_root and SnapshotRoot.decode(raw, volume_id, number).rollback_id != 0
 
 
 def _lost_a_marker(harm):
