@@ -192,7 +192,7 @@ class Files:
         with contextlib.suppress(OSError):
             opened = await opening
             found = to_stat(opened[1])
-            if found.node != inode.node or judged(found) != allowed:
+            if found.node != inode.node or judged(found) != allowed or inode.may_have_old_name():
                 remote.close(opened[0])
                 found = None
         if reading is not None and reading.done:  # It passed the open, and may be the older.

@@ -7,6 +7,7 @@ delegation, a fact is still true if its stamp is at least `Inodes.since`.
 
 import errno
 import stat
+import time
 from collections.abc import Sequence
 from typing import Any, Final
 
@@ -64,6 +65,8 @@ class Inode:
         """When the whole path to it was seen to lead here."""
         self.has_moved = False
         """Whether that path has been seen to lead elsewhere."""
+        self.old_name_until_s = 0.0
+        """If another client has renamed it, until when the kernel may reach it by the old name."""
         self.new_name: tuple[Inode, bytes, int] | None = None
         """The last name that the mount itself added for it: the directory, the name, and when."""
 
@@ -98,6 +101,9 @@ class Inode:
             names.append(top.name)
             top = top.parent
         return b"/".join(names[::-1]), top
+
+    def may_have_old_name(self) -> bool:
+        return self.old_name_until_s > 0 and time.monotonic() < self.old_name_until_s
 
     def is_same_file(self, found: fs.Stat) -> bool:
         """After a crash, a lost file's number and generation can be given out again."""
@@ -154,7 +160,8 @@ class Inodes:
             former.path_at = NEVER
         directory.children[name] = inode
         inode.parent, inode.name, inode.has_moved = directory, name, False
-        inode.path_at = NEVER if inode.in_snapshot else min(seen_at, directory.path_at)
+        is_in_doubt = inode.in_snapshot or inode.may_have_old_name()
+        inode.path_at = NEVER if is_in_doubt else min(seen_at, directory.path_at)
 
     def place_anew(self, directory: Inode, name: bytes, inode: Inode) -> None:
         """The mount itself has added this name. A file that has another still goes by that."""

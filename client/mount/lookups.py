@@ -2,6 +2,7 @@
 
 import errno
 import stat
+import time
 from typing import Any, Final
 
 from client.mount import kernel
@@ -10,7 +11,7 @@ from client.mount.kernel import Call
 from client.mount.loop import Reply
 from client.mount.paths import Paths
 from client.mount.remote import Remote
-from client.mount.shown import CACHE_NS, Shown
+from client.mount.shown import CACHE_NS, CACHE_S, Shown
 from client.streams import to_stat
 from protocol import fs, snapshots
 
@@ -18,6 +19,8 @@ _MISSES_BEFORE_LISTING: Final = 2
 _ENTRIES_PER_MISS: Final = 96
 """Each miss pays for this many entries, which bounds the waste in a large directory."""
 _HOLD_TRIES: Final = 8
+_OLD_NAME_S: Final = 2 * CACHE_S
+"""With a margin, since the kernel counts from when its caller next runs."""
 
 
 class Entry:
@@ -56,6 +59,7 @@ class Lookups:
         inode = self._inodes.find(found)
         if retry is not None:
             retry.reached = inode
+        self._note_rename(directory, name, inode, found)
         self._place(directory, name, inode, asked_at)
         if inode.last_behind > answered_behind:  # The answer may have passed a write.
             asked_at = self._inodes.clock
@@ -90,13 +94,26 @@ class Lookups:
         found = as_stat(row[3])
         inode = self._inodes.find(found)
         entry = Entry(row[0], row[1], row[2], inode)
-        self._place(directory, entry.name, inode, asked_at)
+        self._note_rename(directory, entry.name, inode, found)
+        if inode.kind == stat.S_IFDIR and _is_held_elsewhere(inode, directory, entry.name):
+            inode.path_at = NEVER  # Only a lookup surely makes the kernel drop the old name.
+            if directory.changed_at <= asked_at:
+                directory.children[entry.name] = inode
+        else:
+            self._place(directory, entry.name, inode, asked_at)
         if inode.last_behind <= answered_behind:
             entry.is_learned = self._inodes.learn(inode, found, asked_at)
             has_xattrs = len(row) <= 4 or row[4]  # An older server does not say.
             if entry.is_learned and not has_xattrs:
                 inode.plain_at = inode.stat_at
         return entry
+
+    def _note_rename(self, directory: Inode, name: bytes, inode: Inode, found: fs.Stat) -> None:
+        """The kernel gives a directory one name at a time, but any other file keeps its old one."""
+        has_one_name = found.links == 1 and inode.kind != stat.S_IFDIR
+        if has_one_name and _is_held_elsewhere(inode, directory, name):
+            inode.old_name_until_s = time.monotonic() + _OLD_NAME_S
+            inode.path_at = NEVER
 
     def _place(self, directory: Inode, name: bytes, inode: Inode, asked_at: int) -> None:
         if directory.changed_at <= asked_at:
@@ -156,6 +173,12 @@ class Lookups:
             return None
         self._paths.refuse_if_moved(pid, directory)
         return await _unless_absent(reply)
+
+
+def _is_held_elsewhere(inode: Inode, directory: Inode, name: bytes) -> bool:
+    if inode.parent is None or inode.lookups <= 0 or inode.in_snapshot:
+        return False
+    return inode.parent is not directory or inode.name != name
 
 
 async def _unless_absent(reply: Reply) -> fs.Stat | None:

@@ -7,6 +7,9 @@ name afresh and tries once more, and no further.
 The second try must therefore not be refused. A caller that comes back to the same file reached it
 by no name that we know, as through its working directory. And a file that its lookup finds is held
 open on the server, so that it cannot vanish before the call arrives.
+
+A call does not say by which name it came. So a file that has turned up under a new name counts as
+moved until the kernel has forgotten the old one.
 """
 
 import errno
@@ -68,7 +71,7 @@ class Paths:
         except OSError as error:
             if error.errno in (errno.ENOTCONN, errno.EIO):
                 raise
-        inode.has_moved = found is None or found.node != inode.node
+        inode.has_moved = found is None or found.node != inode.node or inode.may_have_old_name()
         if found is not None and not inode.has_moved:
             inode.path_at = NEVER if inode.in_snapshot else asked_at
             self._remote.inodes.learn(inode, found, asked_at)

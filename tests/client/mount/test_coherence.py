@@ -54,6 +54,29 @@ async def test_an_open_follows_a_rename_by_another_client(here, other, moved, mo
     assert await other.read("moved" if moved == "d/f" else "moved/f") == b"old"
 
 
+@pytest.mark.parametrize("moved", ["d/f", "d"])
+@pytest.mark.parametrize("look", ["stat", "list", "list and stat"])
+@pytest.mark.parametrize("change", ["append", "chmod"])
+async def test_an_old_name_is_gone_even_once_the_new_one_has_been_seen(
+    here, other, moved, look, change
+):
+    (here / "d").mkdir()
+    (here / "d/f").write_bytes(b"old")
+    await other.rename(moved, "moved")
+    if "list" in look:
+        assert "moved" in os.listdir(here)
+    if "stat" in look:
+        (here / "moved").stat()
+    with pytest.raises(FileNotFoundError):
+        if change == "chmod":
+            (here / "d/f").chmod(0o600)
+        else:
+            os.close(os.open(here / "d/f", os.O_WRONLY | os.O_APPEND))
+    new = here / ("moved" if moved == "d/f" else "moved/f")
+    new.chmod(0o640)
+    assert new.read_bytes() == b"old"
+
+
 async def test_an_open_fails_for_each_name_that_has_gone(here, other):
     for name in "abc":
         (here / name).touch()
