@@ -80,3 +80,13 @@ def acting_as(uid):
     finally:
         os.seteuid(0)
         os.setegid(0)
+
+
+FROM_SOURCE = """if True:
+    import sys
+    from importlib import machinery as m
+    loaders = (m.SourceFileLoader, [".py"]), (m.ExtensionFileLoader, m.EXTENSION_SUFFIXES)
+    sys.path_hooks.insert(0, m.FileFinder.path_hook(*loaders))
+    sys.path_importer_cache.clear()
+"""
+"""The start of a script that patches the mount's classes, which compiled code would not notice."""

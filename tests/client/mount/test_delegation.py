@@ -14,7 +14,7 @@ import pytest
 import platterfs
 from tests.client.mount.test_session import site
 from tests.diskserver.running import eventually
-from tests.mounting import Mount, acting_as, clients, failure
+from tests.mounting import FROM_SOURCE, Mount, acting_as, clients, failure
 from tests.stack import Stack
 
 pytestmark = pytest.mark.needs("fuse")
@@ -197,7 +197,7 @@ def test_a_mount_that_stalls_between_two_calls_sees_that_its_lease_has_ended(
             return last
         device.Device.take = take_late
     """
-    env = site(tmp_path, stop_after_the_first_close)
+    env = site(tmp_path, FROM_SOURCE + stop_after_the_first_close)
     with Mount("--socket", volume.socket, env=env) as mount:
         become_the_holder(mount.path, volume)
         with open(mount.path / here.name / "f", "wb", buffering=0) as file:

@@ -6,7 +6,7 @@ import pytest
 
 from client.mount.following import Follower
 from tests.client.mount.test_session import site
-from tests.mounting import Mount
+from tests.mounting import FROM_SOURCE, Mount
 
 pytestmark = pytest.mark.needs("fuse")
 
@@ -36,7 +36,7 @@ def test_a_program_can_exec_while_it_has_a_file_open(volume, here, tmp_path):
         Follower.due_s = property(lambda self: 0.0, lambda self, value: None)
     """
     program = "import os, sys; file = open(sys.argv[1], 'w'); os.execvp('true', ['true'])"
-    with Mount("--socket", volume.socket, env=site(tmp_path, follow_always)) as mount:
+    with Mount("--socket", volume.socket, env=site(tmp_path, FROM_SOURCE + follow_always)) as mount:
         command = [sys.executable, "-c", program, mount.path / here.name / "f"]
         with subprocess.Popen(command) as caller:
             try:
