@@ -1,11 +1,13 @@
 import asyncio
 import errno
+import itertools
 import os
 import random
 import time
 
 import pytest
 
+from diskserver.drive import clock
 from protocol import disk
 from tests.diskserver.running import Disk, eventually, packed, tool, travel, unpacked
 
@@ -28,7 +30,7 @@ def test_the_textbook_queue_costs_the_textbook_distance(tmp_path, policy, cost):
 
 
 @pytest.mark.parametrize(("span", "count"), [(3, 8000), (200, 300)])
-async def test_the_delay_served_is_within_a_tenth_of_the_model_at_20_us(tmp_path, span, count):
+async def test_the_delay_served_is_no_less_than_the_model_at_20_us(tmp_path, span, count):
     dice = random.Random(1)
     with Disk(tmp_path, "--delay", "20us") as server:
         link = await server.link()
@@ -37,7 +39,18 @@ async def test_the_delay_served_is_within_a_tenth_of_the_model_at_20_us(tmp_path
         elapsed_us = (time.monotonic() - started) * 1e6
         stats = await link.send(disk.Stats())
     assert stats["seek_time_us"] == 20 * stats["seek_distance"] > 100_000
-    assert elapsed_us >= stats["seek_waited_us"] == pytest.approx(stats["seek_time_us"], rel=0.1)
+    assert elapsed_us >= stats["seek_waited_us"] >= stats["seek_time_us"]
+
+
+async def test_later_waits_make_up_for_one_that_ended_late(monkeypatch):
+    """Each look at this clock takes 15 us, so a wait of 20 us alone would take 30."""
+    monkeypatch.setattr(clock, "monotonic_ns", itertools.count(0, 15_000).__next__)
+    real = clock.RealClock(platter_turns=False)
+    for _ in range(1000):
+        done = asyncio.Event()
+        real.spend(20, done.set)
+        await done.wait()
+    assert 20_000_000 <= real.waited_ns <= 20_015_000
 
 
 async def test_the_server_answers_during_a_seek_and_forgets_a_writer_that_left(tmp_path):
