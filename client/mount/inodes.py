@@ -102,6 +102,9 @@ class Inode:
             top = top.parent
         return b"/".join(names[::-1]), top
 
+    def was_last_seen_at(self, directory: "Inode", name: bytes) -> bool:
+        return self.parent is directory and self.name == name
+
     def may_have_old_name(self) -> bool:
         return self.old_name_until_s > 0 and time.monotonic() < self.old_name_until_s
 
@@ -174,7 +177,7 @@ class Inodes:
     def displace(self, directory: Inode, name: bytes) -> None:
         """The mount itself has removed this name, so the kernel knows of it too."""
         inode = directory.children.pop(name, None)
-        if inode is not None and inode.parent is directory and inode.name == name:
+        if inode is not None and inode.was_last_seen_at(directory, name):
             inode.parent = None
 
     def forget(self, node_id: int, count: int) -> None:

@@ -138,7 +138,7 @@ class Lookups:
                 return None
             directory.free_name, directory.free_name_at = name, directory.listed_at
             return kernel.NO_ENTRY
-        is_here = inode.parent is directory and inode.name == name
+        is_here = inode.was_last_seen_at(directory, name)
         if is_here and remote.is_true(min(inode.path_at, inode.stat_at)) and not inode.is_rough:
             return self._shown.entry(inode, inode.stat)
         return None
@@ -178,7 +178,7 @@ class Lookups:
 def _is_held_elsewhere(inode: Inode, directory: Inode, name: bytes) -> bool:
     if inode.parent is None or inode.lookups <= 0 or inode.in_snapshot:
         return False
-    return inode.parent is not directory or inode.name != name
+    return not inode.was_last_seen_at(directory, name)
 
 
 async def _unless_absent(reply: Reply) -> fs.Stat | None:

@@ -217,8 +217,7 @@ class Names:
         remote = self._remote
         return (
             remote.may(directory, _WRITE_AND_ENTER)
-            and inode.parent is directory
-            and inode.name == name
+            and inode.was_last_seen_at(directory, name)
             and remote.is_true(min(inode.path_at, inode.stat_at))
             and remote.delegation.has_room(remote.uid, 0)
         )
@@ -260,7 +259,7 @@ class Names:
     async def _existing(self, pid: int, directory: Inode, name: bytes) -> Inode | None:
         """The file that has this name, once the path to it has been checked."""
         inode = directory.children.get(name)
-        if inode is not None and (inode.parent is not directory or inode.name != name):
+        if inode is not None and not inode.was_last_seen_at(directory, name):
             self._inodes.place(directory, name, inode, NEVER)  # It was last seen by another name.
         if inode is not None and inode.login != self._inodes.login:
             await self._remote.find_again(inode)
