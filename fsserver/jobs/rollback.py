@@ -110,6 +110,10 @@ async def finish(store: Store) -> None:
     # 3. Set today's passwords again. After a cut, step 2 undoes this, and it is done once more.
     await kept_passwords.restore(store)
     await store.run(_clear_intent)
+
+    # 4. The root goes home now, and again after `reclaim`. So one lost write cannot bring back a
+    # root that starts the rollback anew, which would undo all the work since.
+    await store.committer.checkpoint()
     await reclaim(store)
 
 

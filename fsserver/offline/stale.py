@@ -59,6 +59,10 @@ def doubt_bitmaps(model: Model, walk: Walk) -> None:
         doubts.scan_everywhere = True
         for zone in zones_with_old_tables(model):
             doubts.groups |= model.stored.bitmaps.keys() & superblock.groups_of(zone)
+    # With no table to bear it out, a bitmap is old if it leaves out the youngest inodes of all.
+    for number in _strays_younger_than_the_tree(model) - model.inodes.unproved.keys():
+        if not model.stored.tables[superblock.zone_of(number)]:
+            doubts.groups.add(number // superblock.group_blocks)
     if not adds_up and not names_may_be_lost(model):
         # A block of inodes that no directory misses, and the table does not count, has been freed.
         counts = model.inodes.counts_by_zone()
@@ -70,6 +74,13 @@ def doubt_bitmaps(model: Model, walk: Walk) -> None:
             )
             if table and table.inodes == others and not any(summary.names):
                 doubts.groups.add(number // superblock.group_blocks)
+
+
+def _strays_younger_than_the_tree(model: Model) -> set[int]:
+    """Deleting their files would have changed a directory later still."""
+    summaries, strays = model.inodes.summaries, model.inodes.strays
+    tree_ns = max(summaries[number].latest_ns for number in summaries.keys() - strays)
+    return {number for number in strays if summaries[number].latest_ns > tree_ns}
 
 
 def doubt_leaves_and_inodes(model: Model, walk: Walk) -> None:
@@ -166,7 +177,7 @@ def drop_freed_strays(model: Model) -> None:
         return
     names_lost, counts = names_may_be_lost(model), inodes.counts_by_zone()
     adds_up, old_tables = zones_that_add_up(model), zones_with_old_tables(model)
-    tree_ns = max(inodes.summaries[n].latest_ns for n in inodes.summaries.keys() - inodes.strays)
+    youngest = _strays_younger_than_the_tree(model)
 
     def is_free(number: int) -> bool:
         zone, group = (
@@ -183,7 +194,7 @@ def drop_freed_strays(model: Model) -> None:
             return True
         # No directory misses a name. But the whole tree may have gone back, with its bookkeeping.
         went_back = zone in old_tables and group not in stored.disputed
-        return not (names_lost or went_back or inodes.summaries[number].latest_ns > tree_ns)
+        return not (names_lost or went_back or number in youngest)
 
     for number in list(filter(is_free, inodes.strays)):
         if number not in inodes.unproved:

@@ -197,8 +197,7 @@ class Walk:
             return None
         if number in model.directories or inodes.names(number) or inodes.is_stray(number):
             return None
-        is_only_doubted = number // SLICES_PER_BLOCK in model.doubts.inode_blocks
-        if is_only_doubted and inodes.kind(number) == stat.S_IFREG and inodes[number].size:
+        if inodes.kind(number) == stat.S_IFREG and inodes[number].size:
             return None  # The entry may be the older of the two, and a file is worth more.
         return model.make_directory(number=number)
 

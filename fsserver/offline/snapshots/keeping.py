@@ -137,7 +137,10 @@ class Keeping:
         model, index, usage = self._model, self._index, self._usage
         for users, damage in usage.damage:
             yield Fault(users, str(damage.strerror), is_unsafe=True)
-        for group, views in usage.views.items() if not usage.damage else ():
+        lost = {at for users, _ in usage.damage for at in users}
+        for group, all_views in usage.views.items():
+            if not (views := [view for view in all_views if not lost.issuperset(view.seen_by)]):
+                continue
             later = [view.used for view in views[1:]]
             later += [self._tree_blocks[group]] if group in self._tree_blocks else []
             ended = views[0].used & ~views[0].used

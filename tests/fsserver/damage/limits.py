@@ -12,6 +12,8 @@ from tests.fsserver.damage.image import directory_node
 
 _MISLEADS = {"foreign", "outdated", "exposed", "intruded"}
 """What an older block can do to a file that it touches. Alone, it never excuses a loss."""
+_UNDOES = _MISLEADS - {"intruded"} | {"lost", "unsaved", "disturbed"}
+"""What a rollback that is done again can do."""
 
 
 def excuse(harm, finding, overwritten=frozenset(), *, is_repaired=False, logs=None):
@@ -38,12 +40,8 @@ def excuse(harm, finding, overwritten=frozenset(), *, is_repaired=False, logs=No
             and _only_in_the_log(harm, number, raw, finding)
         ):
             return "a lost marker, and an older block that contradicts the log"
-        if (
-            is_moved
-            and finding.detail.endswith("cannot log in")
-            and _in_rollback(harm, number, raw)
-        ):
-            return "the root of an earlier rollback, whose saved passwords are gone"
+        if finding.clause in _UNDOES and _in_rollback(harm, number, raw):
+            return "the root of an earlier rollback, which is then done again"
         if overwritten and overwritten & _called_free(harm, number, raw) & _needs(harm, finding):
             return "older bitmap or table, and then writes"
     return None

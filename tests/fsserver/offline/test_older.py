@@ -1,9 +1,12 @@
 """An older block contradicts sound ones. No file and no snapshot is lost over that."""
 
+from unittest import mock
+
 import pytest
 
+from fsserver.jobs import kept_passwords
 from protocol import fs
-from protocol.snapshots import TakeSnapshot
+from protocol.snapshots import Rollback, TakeSnapshot
 from tests.fsserver.faulty import ZEROS
 from tests.fsserver.offline.volumes import close, contents, inode_of, repaired
 from tests.fsserver.rig import TWO_ZONES, Rig
@@ -36,7 +39,8 @@ async def test_slices_with_no_checksum_go_to_the_later_of_two_files():
     assert b"new" in (await contents(rig)).values()
 
 
-async def test_an_older_name_for_a_directory_does_not_replace_the_file_that_has_its_inode():
+@pytest.mark.parametrize("its_block", ["doubted", "damaged"])
+async def test_an_older_name_for_a_directory_does_not_replace_the_file_in_its_slot(its_block):
     rig = await Rig.start(TWO_ZONES)
     await rig.mkdir(b"/p")
     await rig.put(b"/p/stays", b"")
@@ -50,11 +54,52 @@ async def test_an_older_name_for_a_directory_does_not_replace_the_file_that_has_
     await rig.put(b"/file", b"precious")
     await rig.put(b"/p/other", b"")
     assert (await inode_of(rig, b"/file")).number == gone.number
+    root_leaf = (await inode_of(rig, b"/")).start
     device, superblock = await close(rig, keep_log=False)
-    for number in (leaf, superblock.table_block(0)):
-        device.poke(number, earlier.blocks[number])
+    device.poke(leaf, earlier.blocks[leaf])
+    if its_block == "doubted":
+        device.poke(superblock.table_block(0), earlier.blocks[superblock.table_block(0)])
+    else:
+        device.flip(gone.block, 8 * 4095)
+        device.poke(root_leaf, ZEROS)
     _, rig = await repaired(device)
     assert b"precious" in (await contents(rig)).values()
+
+
+async def test_a_lost_table_does_not_make_an_older_bitmap_the_judge_of_younger_files():
+    rig = await Rig.start(TWO_ZONES)
+    await rig(fs.DropCaches())
+    earlier, first = rig.device.clone(), (await inode_of(rig, b"/")).block
+    await with_empty_files(rig, b"pad", 40)
+    await rig.put(b"/file", b"precious" * 1000)
+    assert (await inode_of(rig, b"/file")).block != first
+    device, superblock = await close(rig, keep_log=False)
+    device.poke(superblock.table_block(0), ZEROS)
+    for number in (superblock.bitmap_block(0), first):
+        device.poke(number, earlier.blocks[number])
+    _, rig = await repaired(device)
+    assert b"precious" * 1000 in (await contents(rig)).values()
+
+
+async def test_one_lost_write_of_the_snapshots_root_does_not_repeat_a_rollback():
+    rig = await Rig.start(TWO_ZONES)
+    await rig(TakeSnapshot(b"kept"))
+    await rig.put(b"/undone", b"")
+    root, real_restore = rig.store.snapshots.root_block, kept_passwords.restore
+
+    async def restore(store):
+        await store.committer.checkpoint()  # As when the log fills in mid-rollback.
+        await real_restore(store)
+
+    versions = []
+    rig.device.after_write = lambda: versions.append(rig.device.blocks.get(root))
+    with mock.patch.object(kept_passwords, "restore", restore):
+        await rig(Rollback(b"kept", True))
+    await rig.put(b"/later", b"precious")
+    device, _ = await close(rig)
+    device.poke(root, next(raw for raw in reversed(versions) if raw != device.blocks[root]))
+    rig = await Rig.start(device)
+    assert await rig.get(b"/later") == b"precious"
 
 
 async def test_with_an_older_superblock_nothing_changes_until_a_repair_has_found_the_snapshots():

@@ -2,7 +2,7 @@
 
 import pytest
 
-from fsserver.format.snapshots import SnapshotNode, SnapshotRoot
+from fsserver.format.snapshots import SnapshotNode, SnapshotRoot, as_copy, decode_copy
 from fsserver.offline import fsck
 from fsserver.storage.disk import Disk
 from protocol import fs
@@ -195,3 +195,16 @@ async def test_a_repair_that_is_cut_short_spoils_no_snapshot(tall_story, label, 
         assert await judge_snapshots(rig, tall_story) == dict.fromkeys(NAMES, label == b"shared")
         await rig.service.close()
         assert await problems(moment) == []
+
+
+async def test_a_lost_copy_of_a_bitmap_does_not_hide_a_reused_block_in_other_snapshots(story):
+    """`one` uses a block that `two` does not, and that the live tree then has again."""
+    superblock, device = story.superblock, story.device.clone()
+    home, volume_id = superblock.bitmap_block(0), superblock.volume_id
+    one, _, three = (place for _, place in sorted(reader_of(device).copies[home]))
+    past = decode_copy(device.blocks[one], volume_id, home, one)
+    past.used[block_with(device, b"newest")] = 1
+    device.poke(one, as_copy(past.encode(volume_id, home)))
+    device.poke(three, ZEROS)
+    await mend(device)
+    assert await judge_snapshots(await Rig.start(device), story) == {b"two": False}
