@@ -6,7 +6,6 @@ version adds a field by appending one with a default.
 
 import errno
 from collections.abc import Callable
-from operator import call
 from types import NoneType, UnionType
 from typing import Annotated, Any, TypeVar, Union, get_args, get_origin
 
@@ -23,12 +22,35 @@ I64 = Annotated[int, range(-(1 << 63), 1 << 63)]
 WIRE_NAMES: dict[type[Request], str] = {}
 
 
+class _Form:
+    """What the fields of one kind of request must be."""
+
+    def __init__(self, name: str, cls: Any, is_open_ended: bool) -> None:
+        self._name, self._cls, self._is_open_ended = name, cls, is_open_ended
+        self._checks: list[_Check] = [_check_for(each) for each in cls.__annotations__.values()]
+        self._defaults: tuple[Any, ...] = tuple(cls._field_defaults.values())
+
+    def fill(self, fields: object) -> Request:
+        name, cls, checks = self._name, self._cls, self._checks
+        if self._is_open_ended and type(fields) is tuple:
+            fields = fields[: len(checks)]
+        required = len(checks) - len(self._defaults)
+        if type(fields) is not tuple or not required <= len(fields) <= len(checks):
+            raise OSError(errno.EINVAL, f"{name} takes the fields [{', '.join(cls._fields)}]")
+        for index, value in enumerate(fields):
+            if not checks[index](value):
+                field = cls._fields[index]
+                raise OSError(errno.EINVAL, f"{name}: {field} is of the wrong type or out of range")
+        request: Request = tuple.__new__(cls, fields + self._defaults[len(fields) - required :])
+        return request
+
+
 class Catalog:
     """The requests of one protocol, by their names on the wire."""
 
     def __init__(self) -> None:
         self.requests: dict[str, Any] = {}
-        self._checks: dict[str, list[_Check]] = {}
+        self._forms: dict[str, _Form] = {}
         self._open_ended: set[str] = set()
 
     def request(self, name: str, *, open_ended: bool = False) -> Callable[[_Declared], _Declared]:
@@ -48,20 +70,10 @@ class Catalog:
         if type(name) is not str or name not in self.requests:
             shown = printable(name[:40]) if type(name) is str else "that is not a string"
             raise OSError(errno.ENOSYS, f"unknown request {shown}")
-        cls = self.requests[name]
-        checks = self._checks.get(name)
-        if checks is None:
-            checks = self._checks[name] = [_check_for(t) for t in cls.__annotations__.values()]
-        if name in self._open_ended and type(fields) is tuple:
-            fields = fields[: len(checks)]
-        required = len(checks) - len(cls._field_defaults)
-        if type(fields) is not tuple or not required <= len(fields) <= len(checks):
-            raise OSError(errno.EINVAL, f"{name} takes the fields [{', '.join(cls._fields)}]")
-        if not all(passed := list(map(call, checks, fields))):
-            field = cls._fields[passed.index(False)]
-            raise OSError(errno.EINVAL, f"{name}: {field} is of the wrong type or out of range")
-        request: Request = cls(*fields)
-        return request
+        form = self._forms.get(name)
+        if form is None:
+            form = self._forms[name] = _Form(name, self.requests[name], name in self._open_ended)
+        return form.fill(fields)
 
 
 def _check_for(annotation: Any) -> _Check:
@@ -70,7 +82,7 @@ def _check_for(annotation: Any) -> _Check:
     origin, args = get_origin(annotation), get_args(annotation)
     if origin is Annotated:
         allowed = args[1]
-        return lambda value: type(value) is int and allowed.start <= value < allowed.stop
+        return lambda value: type(value) is int and value in allowed
     if origin in (Union, UnionType):
         first, *others = (_check_for(arg) for arg in args if arg is not NoneType)
         optional = NoneType in args

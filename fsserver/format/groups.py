@@ -62,9 +62,11 @@ COUNTS: Final = [field.name for field in TABLE.fields[2:]]
 class Bitmap(Block):
     KIND: ClassVar[bytes] = b"BMAP"
 
-    def __init__(self, used: bitarray, tags: bytearray) -> None:
+    def __init__(self, used: bitarray, tags: bytearray, is_checked: bool = False) -> None:
         self.used = used
         self.tags = tags
+        self.is_checked = is_checked
+        """Whether it has agreed with the group table since it was read. It is not stored."""
 
     @classmethod
     def empty(cls, blocks: int, fixed_blocks: int) -> Self:
@@ -82,8 +84,8 @@ class Bitmap(Block):
     def pack(self) -> bytes:
         return BITMAP.pack(len(self.used), self.used.tobytes(), self.tags)
 
-    def copy(self) -> Self:
-        return type(self)(self.used.copy(), self.tags.copy())
+    def copy(self) -> "Bitmap":
+        return Bitmap(self.used.copy(), self.tags.copy(), self.is_checked)
 
     def tree_blocks(self) -> bitarray:
         """The fixed blocks, and those that the file tree uses."""
@@ -158,8 +160,8 @@ class GroupTable(Block):
         entries = map(TABLE_ENTRY.pack, self.free_blocks, self.slice_room, self.flags)
         return head + b"".join(entries) + TABLE_ROOTS.pack(self.snapshot_root, self.quota_root)
 
-    def copy(self) -> Self:
-        return type(self)(
+    def copy(self) -> "GroupTable":
+        return GroupTable(
             self.free_blocks[:],
             self.slice_room.copy(),
             self.flags.copy(),

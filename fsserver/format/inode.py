@@ -56,7 +56,7 @@ PLAIN_ROOT: Final = Layout(start="Q", goal="I", checksum="I")
 _FREE_SLOT: Final = bytes(SLICE_BYTES)
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, init=False)
 class Inode:
     number: int
     mode: int
@@ -72,16 +72,30 @@ class Inode:
     mtime_ns: int
     ctime_ns: int
     birthtime_ns: int
-    parent_or_device: int = 0
-    xattrs: int = 0
+    parent_or_device: int
+    xattrs: int
     """The internal inode that holds the extended attributes, or 0."""
-    start: int = 0
+    start: int
     """A small file's first slice, or the block of a directory's root node, or 0."""
-    goal: int = 0
+    goal: int
     """The block near which a directory's next file should go. Only a hint."""
-    map: MapNode | None = None
-    checksum: int = 0
+    map: MapNode | None
+    checksum: int
     """The CRC-32 of a small file's bytes. 0 if there is none, as from release 1.0.0."""
+
+    def __init__(
+        self, number: int, mode: int, flags: int, generation: int, links: int, uid: int, gid: int,
+        size: int, atime_ns: int, mtime_ns: int, ctime_ns: int, birthtime_ns: int,
+        parent_or_device: int = 0, xattrs: int = 0, start: int = 0, goal: int = 0,
+        map: MapNode | None = None, checksum: int = 0,
+    ) -> None:  # fmt: skip
+        """Written out, since the one that `dataclass` makes cannot be compiled."""
+        self.number, self.mode, self.flags, self.generation = number, mode, flags, generation
+        self.links, self.uid, self.gid, self.size = links, uid, gid, size
+        self.atime_ns, self.mtime_ns = atime_ns, mtime_ns
+        self.ctime_ns, self.birthtime_ns = ctime_ns, birthtime_ns
+        self.parent_or_device, self.xattrs = parent_or_device, xattrs
+        self.start, self.goal, self.map, self.checksum = start, goal, map, checksum
 
     @property
     def block(self) -> int:
@@ -175,8 +189,8 @@ class InodeBlock(Block):
         slots = [inode.pack() if inode else _FREE_SLOT for inode in self.slots[1:]]
         return SLICE_HEADER.pack(self.used) + b"".join(slots)
 
-    def copy(self) -> Self:
-        return type(self)(self.used, self.slots.copy())
+    def copy(self) -> "InodeBlock":
+        return InodeBlock(self.used, self.slots.copy())
 
     def memory_bytes(self) -> int:
         return 15_000

@@ -2,7 +2,7 @@
 
 import errno
 import stat
-from typing import Final, NamedTuple
+from typing import Final
 
 from fsserver.format.directory import entry_inode
 from fsserver.format.errors import Damaged
@@ -17,17 +17,25 @@ MAX_LINKED_BYTES: Final = 4 * MAX_PATH_BYTES
 """The targets of all the symbolic links on one path, together."""
 
 
-class Place(NamedTuple):
+class Place:
     """Where a path ends."""
 
-    directory: Inode | None
-    """None if the path does not end in a name of its own: it is empty, `/`, `.` or `..`."""
-    name: bytes
-    inode: Inode | None
-    """None if the name is free."""
-    ends_in_slash: bool = False
-    names_the_list: bool = False
-    """It is /.snapshots. That name is free, since a real entry wins."""
+    def __init__(
+        self,
+        directory: Inode | None,
+        name: bytes,
+        inode: Inode | None,
+        ends_in_slash: bool = False,
+        names_the_list: bool = False,
+    ) -> None:
+        self.directory = directory
+        """None if the path does not end in a name of its own: it is empty, `/`, `.` or `..`."""
+        self.name = name
+        self.inode = inode
+        """None if the name is free."""
+        self.ends_in_slash = ends_in_slash
+        self.names_the_list = names_the_list
+        """It is /.snapshots. That name is free, since a real entry wins."""
 
     def existing(self) -> Inode:
         if self.inode is None:
@@ -155,8 +163,9 @@ def find(txn: Transaction, address: int, generation: int) -> Inode | None:
 
 
 def working_directory(txn: Transaction, session: Session) -> Inode:
+    cwd = session.cwd
     try:
-        inode = find(txn, *session.cwd) if session.cwd else None
+        inode = None if cwd is None else find(txn, cwd[0], cwd[1])
     except OSError as error:
         if error.errno != errno.ESTALE:
             raise
@@ -182,7 +191,8 @@ def _origin(txn: Transaction, session: Session, at: At) -> Inode:
         return working_directory(txn, session)
     if isinstance(at, int):
         return _load(txn, session.handle(at).inode)
-    inode = find(txn, *session.identity_of(at))
+    address, generation = session.identity_of(at)
+    inode = find(txn, address, generation)
     if inode is None or not (inode.links or inode.number in session.open_files.handles):
         raise OSError(errno.ESTALE, "the file has been removed")
     return inode
@@ -212,7 +222,7 @@ def _step(txn: Transaction, session: Session, directory: Inode, name: bytes) -> 
 
 
 def _names_last_first(path: bytes) -> list[bytes]:
-    return [name for name in path.split(b"/")[::-1] if name]
+    return [name for name in reversed(path.split(b"/")) if name]
 
 
 def _missing() -> OSError:

@@ -7,7 +7,6 @@ Requests that cannot run yet stay in the socket, which slows their sender.
 import asyncio
 import logging
 import os
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from enum import Enum, auto
@@ -15,7 +14,7 @@ from typing import cast
 
 from fsserver.jobs.orphans import free_in_background
 from fsserver.service.backlog import MAX_BYTES, Backlog
-from fsserver.service.dispatch import Dispatcher
+from fsserver.service.dispatch import Dispatcher, Stop
 from fsserver.service.peer import Peer
 from fsserver.service.state import Service
 from protocol.errors import ProtocolError
@@ -28,9 +27,6 @@ MAX_QUEUED_BYTES = 1 << 20
 """Past this, a connection that cannot run its requests is not read."""
 MAX_UNREAD_NOTICES = 4096
 """Notices cannot be slowed as requests are, so a client that reads none is dropped."""
-_TURN_S = 0.002
-_TURN_REPLY_BYTES = 256 << 10
-"""After this much, the other connections get a turn."""
 _STREAM_BYTES = 64 << 10
 _STREAK_REQUESTS = 48
 """While a mount only sends small requests behind, they are read in batches, with a rest between.
@@ -75,7 +71,6 @@ class Connection(Receiver):
         self._state, self._flow = State.NEW, Flow.FREE
         self._unread_notices = 0
         # Of a mount.
-        self._backlog: Backlog | None = None
         self._socket_copy: int | None = None
         """The transport closes the socket at the first failed write, with requests still in it."""
         self._after_urgent: list[Callable[[], None]] = []
@@ -97,7 +92,7 @@ class Connection(Receiver):
         return self._reader.room()
 
     def data_received(self, data: Part) -> None:
-        backlog, poller = self._backlog, self._service.poller
+        backlog, poller = self._dispatcher.backlog, self._service.poller
         streak = 0 if backlog is None else backlog.streak
         self._reader.feed(data)
         self._take_turn()
@@ -130,20 +125,21 @@ class Connection(Receiver):
 
     def _become_mount(self) -> None:
         self._socket_copy = os.dup(self.transport.get_extra_info("socket").fileno())
-        self._backlog, self._peer.finish_behind = Backlog(), self._finish_behind
+        self._dispatcher.backlog, self._peer.finish_behind = Backlog(), self._finish_behind
 
     def _finish_behind(self, then: Callable[[], None]) -> None:
-        assert self._backlog is not None
+        backlog = self._dispatcher.backlog
+        assert backlog is not None
         with suppress(OSError):
             while self._socket_copy is not None and len(self._reader) < MAX_BYTES:
                 if not (data := os.read(self._socket_copy, MAX_QUEUED_BYTES)):
                     break
                 self._reader.feed(data)
         try:
-            self._backlog.fill(self._reader, all_of_it=True)
+            backlog.fill(self._reader, all_of_it=True)
         except ProtocolError:
             self.transport.abort()
-        self._backlog.hurry()
+        backlog.hurry()
         self._after_urgent.append(then)
         self._on_late_reply()
 
@@ -168,8 +164,8 @@ class Connection(Receiver):
             self._dispatcher.notify(notice)
 
     def _on_late_reply(self) -> None:
-        if self._after_urgent and self._backlog is not None:
-            self._run_urgent(self._backlog)
+        if self._after_urgent and (backlog := self._dispatcher.backlog) is not None:
+            self._run_urgent(backlog)
         if self._state is State.LOST:
             self._end_session_if_idle()
         else:
@@ -221,27 +217,10 @@ class Connection(Receiver):
 
     def _run_requests(self) -> bool:
         """Returns whether it ran out of whole requests."""
-        dispatcher, turn_ends = self._dispatcher, time.monotonic() + _TURN_S
-        while dispatcher.can_start or self._may_overtake():
-            had_enough = dispatcher.reply_bytes > _TURN_REPLY_BYTES or time.monotonic() > turn_ends
-            if had_enough or self._service.paused:
-                self._queue_for_turn()
-                return False
-            if (backlog := self._backlog) is not None:
-                backlog.fill(self._reader)
-                queued = backlog.take(in_order=dispatcher.can_start, only_urgent=False)
-                if queued is None:
-                    return not backlog
-                dispatcher.start(queued.whole(), queued)
-            elif (message := self._reader.take()) is None:
-                return True
-            else:
-                dispatcher.start(message)
-        return False
-
-    def _may_overtake(self) -> bool:
-        dispatcher = self._dispatcher
-        return self._backlog is not None and dispatcher.has_room and not dispatcher.is_at_gate
+        stop = self._dispatcher.run_turn(self._reader)
+        if stop is Stop.TURN_IS_OVER:
+            self._queue_for_turn()
+        return stop is Stop.DRAINED
 
     def _send_replies(self) -> None:
         if replies := self._dispatcher.take_replies():

@@ -11,12 +11,13 @@ import logging
 import os
 import time
 from collections.abc import Awaitable, Callable
+from enum import Enum, auto
 from functools import partial
 from typing import Any, Final
 
 from fsserver.operations.table import OPERATIONS
 from fsserver.service import views
-from fsserver.service.backlog import Queued
+from fsserver.service.backlog import Backlog, Queued
 from fsserver.service.locks import Deferred
 from fsserver.service.older_views import with_older_kinds
 from fsserver.service.peer import Peer
@@ -25,14 +26,27 @@ from fsserver.service.state import Service
 from fsserver.volume import Pending
 from protocol import fs, mounts
 from protocol.errors import ProtocolError, error_name
-from protocol.framing import Part, error_frame, frame_parts, notice_frame
+from protocol.framing import FrameReader, Part, error_frame, frame, frame_parts, notice_frame
 from protocol.schema import Request
 
 MAX_PENDING_SYNCS: Final = 256
 MAX_RUNNING: Final = 32
 """The requests of one mount that may wait for the disk at once."""
+_TURN_S: Final = 0.002
+_TURN_REPLY_BYTES: Final = 256 << 10
+"""After this much, the other connections get a turn."""
 
 log = logging.getLogger(__name__)
+
+
+class Stop(Enum):
+    """Why a connection has stopped starting requests."""
+
+    DRAINED = auto()
+    """No whole request is left."""
+    BLOCKED = auto()
+    """The next has to wait for an earlier one."""
+    TURN_IS_OVER = auto()
 
 
 class Dispatcher:
@@ -40,6 +54,8 @@ class Dispatcher:
         """`on_late_reply` is called when something is added to `replies` outside `start`."""
         self.replies: list[Part] = []
         self.reply_bytes = 0
+        self.backlog: Backlog | None = None
+        """Only a mount has one."""
         self.is_at_gate = False
         """Whether a request is waiting for another client to give the delegation back."""
         self.is_running_behind = False
@@ -70,6 +86,28 @@ class Dispatcher:
     def take_replies(self) -> list[Part]:
         replies, self.replies, self.reply_bytes = self.replies, [], 0
         return replies
+
+    def run_turn(self, reader: FrameReader) -> Stop:
+        """Start what has arrived. Raises a ProtocolError if the connection has to end."""
+        turn_ends = time.monotonic() + _TURN_S
+        while self.can_start or self._may_overtake():
+            had_enough = self.reply_bytes > _TURN_REPLY_BYTES or time.monotonic() > turn_ends
+            if had_enough or self._service.paused:
+                return Stop.TURN_IS_OVER
+            if (backlog := self.backlog) is not None:
+                backlog.fill(reader)
+                queued = backlog.take(in_order=self.can_start, only_urgent=False)
+                if queued is None:
+                    return Stop.BLOCKED if backlog else Stop.DRAINED
+                self.start(queued.whole(), queued)
+            elif (message := reader.take()) is None:
+                return Stop.DRAINED
+            else:
+                self.start(message)
+        return Stop.BLOCKED
+
+    def _may_overtake(self) -> bool:
+        return self.backlog is not None and self.has_room and not self.is_at_gate
 
     def start(self, message: tuple[Any, ...], queued: Queued | None = None) -> None:
         """`queued` comes with a mount's. Raises a ProtocolError if the connection has to end."""
@@ -190,8 +228,10 @@ class Dispatcher:
         self._on_late_reply()
 
     def _succeed(self, request_id: int, result: object) -> None:
-        data = result if type(result) is bytes else None
-        for part in frame_parts((request_id, None, result), data):
+        if type(result) is not bytes:
+            self._add(frame((request_id, None, result)))
+            return
+        for part in frame_parts((request_id, None, result), result):
             self._add(part)
 
     def _refuse(self, request_id: int, error: Exception, halt_on: object) -> None:

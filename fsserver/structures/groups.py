@@ -87,11 +87,12 @@ def read_bitmap(txn: Transaction, group: int) -> Bitmap:
     number = superblock.bitmap_block(group)
     try:
         bitmap = txn.read(number, Bitmap)
-        if len(bitmap.tags) != len(superblock.blocks_of(group)):
-            raise Damaged(number, "the bitmap is not the size of its group")
-        is_checked = txn.has_changed(number) or bitmap.used.count(0) == table.free_blocks[index]
-        if not is_checked:  # One of the two is an older version of itself.
-            raise Damaged(number, "it disagrees with the group table")
+        if not (bitmap.is_checked or txn.has_changed(number)):
+            if len(bitmap.tags) != len(superblock.blocks_of(group)):
+                raise Damaged(number, "the bitmap is not the size of its group")
+            if bitmap.used.count(0) != table.free_blocks[index]:  # One of them is an older version.
+                raise Damaged(number, "it disagrees with the group table")
+            bitmap.is_checked = True
     except Damaged as found:
         txn.lose_group(group, found)
     return bitmap

@@ -16,6 +16,8 @@ from fsserver.storage.transaction import Transaction
 from fsserver.structures import allocator, groups, placement
 
 _HAS_INODE_ROOM: Final = bytes(bool(flags & GROUP_INODE_ROOM) for flags in range(256))
+_CLOSE_BLOCKS: Final = 64
+"""Most searches end this close to their goal, so the whole group's tags are seldom read."""
 
 
 class _InodeSlot:
@@ -79,16 +81,23 @@ def find(txn: Transaction, near: int, wanted: _InodeSlot | _Slices) -> int | Non
 def _tagged_nearest_first(
     txn: Transaction, group: int, goal: int, wanted: _InodeSlot | _Slices
 ) -> Iterator[int]:
+    """The closest come twice."""
     first = group * txn.superblock.group_blocks
-    matches = groups.read_bitmap(txn, group).tags.translate(wanted.tags)
-    at = max(goal - first, 0)
-    after, before = matches.find(1, at), matches.rfind(1, 0, at)
-    if after < 0 and before < 0:
+    tags = groups.read_bitmap(txn, group).tags
+    at = min(max(goal - first, 0), len(tags))
+    is_found = False
+    for reach in (_CLOSE_BLOCKS, len(tags)):
+        low = max(at - reach, 0)
+        matches = tags[low : at + reach + 1].translate(wanted.tags)
+        middle = at - low
+        after, before = matches.find(1, middle), matches.rfind(1, 0, middle)
+        while after >= 0 or before >= 0:
+            is_found = True
+            if after >= 0 and (before < 0 or after - middle <= middle - before):
+                yield first + low + after
+                after = matches.find(1, after + 1)
+            else:
+                yield first + low + before
+                before = matches.rfind(1, 0, before)
+    if not is_found:
         wanted.retract(*groups.edit_entry(txn, group))
-    while after >= 0 or before >= 0:
-        if after >= 0 and (before < 0 or after - at <= at - before):
-            yield first + after
-            after = matches.find(1, after + 1)
-        else:
-            yield first + before
-            before = matches.rfind(1, 0, before)
