@@ -133,12 +133,7 @@ class Dispatcher:
         elif not call.is_whole:
             device.reply(call.unique, b"", errno.EINVAL)
         elif handler is not None:
-            if remote.inodes.is_crowded and not self.calls_under_way and remote.is_idle:
-                remote.inodes.sweep()
-            if known := self._recall(call):
-                device.reply(call.unique, known)
-            else:
-                start(self._answer(call, handler))
+            self._begin(call, handler)
         elif opcode == kernel.INTERRUPT:
             self._locking.interrupt(call.fields[0])
         elif opcode == kernel.INIT:
@@ -148,6 +143,20 @@ class Dispatcher:
         else:
             device.reply(call.unique, b"", errno.ENOSYS)
         return True
+
+    def _begin(self, call: Call, handler: Handler) -> None:
+        remote = self._remote
+        try:
+            if remote.inodes.is_crowded and not self.calls_under_way and remote.is_idle:
+                remote.inodes.sweep()
+            known = self._recall(call)
+        except Exception as error:
+            self._device.reply(call.unique, b"", _errno_for(error, handler.__name__))
+            return
+        if known:
+            self._device.reply(call.unique, known)
+        else:
+            start(self._answer(call, handler))
 
     def _recall(self, call: Call) -> bytes | None:
         """The two most common calls can often be answered from memory, with no coroutine."""
@@ -185,12 +194,8 @@ class Dispatcher:
             if inode.in_snapshot and self._for_others:
                 await self._check_past(call, inode)
             result = await handler(call, inode)
-        except OSError as error:
-            failure = _errno_for(error, handler.__name__)
         except Exception as error:
-            debug = bool(os.environ.get("PLATTERFS_DEBUG"))
-            log.error("internal error in %s: %r", handler.__name__, error, exc_info=debug)
-            failure = errno.EIO
+            failure = _errno_for(error, handler.__name__)
         self.calls_under_way -= 1
         if call.opcode == kernel.SETLKW:
             del self._locking.interrupted[call.unique]
@@ -206,7 +211,11 @@ class Dispatcher:
             await self._remote.ask(mounts.CheckPast(inode.node, uid, is_entering), inode)
 
 
-def _errno_for(error: OSError, doing: str) -> int:
+def _errno_for(error: Exception, doing: str) -> int:
+    if not isinstance(error, OSError):
+        shown = error if os.environ.get("PLATTERFS_DEBUG") else None
+        log.error("internal error in %s: %r", doing, error, exc_info=shown)
+        return errno.EIO
     number = error.errno or errno.EIO
     if number == errno.EIO:  # The caller learns only the number.
         log.error("%s: %s", doing, error_message(error))

@@ -11,7 +11,7 @@ import time
 
 import pytest
 
-from tests.mounting import Mount, acting_as, failure
+from tests.mounting import FROM_SOURCE, Mount, acting_as, failure
 from tests.stack import Stack, run
 
 needs_fuse = pytest.mark.needs("fuse", "fusermount3")
@@ -219,3 +219,24 @@ def test_an_unmount_just_after_many_closes_succeeds(volume, here):
         script = 'for n in $(seq 10 1009); do eval "exec $n<$0"; done'
         subprocess.run(["bash", "-c", script, mount.path / here.name / "f"], check=True)
         assert mount.unmount() == 0
+
+
+def test_an_internal_error_in_a_call_answered_from_memory_fails_only_that_call(tmp_path, volume):
+    break_one_name = """if True:
+        from client.mount import kernel
+        from client.mount.dispatch import Dispatcher
+        recall = Dispatcher._recall
+        def recall_or_fail(self, call):
+            if call.opcode == kernel.LOOKUP and call.name == b"unlucky":
+                raise KeyError("planted")
+            return recall(self, call)
+        Dispatcher._recall = recall_or_fail
+    """
+    with Mount(
+        "--socket", volume.socket, env=site(tmp_path, FROM_SOURCE + break_one_name)
+    ) as mount:
+        assert failure(os.stat, mount.path / "unlucky") == errno.EIO
+        assert failure(os.stat, mount.path / "absent") == errno.ENOENT
+        assert mount.stop() == 0
+        assert "internal error in lookup: KeyError('planted')" in mount.log.read_text()
+        mount.log.write_text("")
