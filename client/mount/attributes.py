@@ -33,6 +33,8 @@ _DROP_SET_IDS: Final = 1 << 11
 _MUST_BE_NEW: Final = 1
 _MUST_EXIST: Final = 2
 _SET_IDS: Final = 0o6000
+_CHECKED_KINDS: Final = (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK)
+"""The kernel opens the other kinds without telling us."""
 _CAPABILITIES: Final = b"security.capability"
 _INODES_PER_BLOCK: Final = 31
 _BLOCKS_PER_MAP_NODE: Final = 900
@@ -72,7 +74,10 @@ class Attributes:
 
     async def setattr(self, call: Call, inode: Inode) -> bytes:
         remote, which = self._remote, call.fields[0]
-        await self._check_path(call.pid, inode)
+        # `ftruncate` gives a handle. O_TRUNC does not, but its open has just checked the path.
+        has_no_handle = which & (_SIZE | _HANDLE) == _SIZE
+        is_by_name = has_no_handle and not self._files.may_be_opening(call.pid, inode)
+        await self._check_path(call.pid, inode, is_by_name)
         if not which & (_MODE | _UID | _GID | _SIZE | _ATIME | _MTIME):
             return await self._set_nothing(call, inode)
         if which & _DROP_SET_IDS and inode.stat.mode & _SET_IDS and not which & (_UID | _GID):
@@ -184,9 +189,9 @@ class Attributes:
             raise
         return value
 
-    async def _check_path(self, pid: int, inode: Inode) -> None:
+    async def _check_path(self, pid: int, inode: Inode, is_by_name: bool = False) -> None:
         """The kernel does not try again for a call on a descriptor, so that must not be refused."""
-        if not inode.opens and inode.kind in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK):
+        if is_by_name or (not inode.opens and inode.kind in _CHECKED_KINDS):
             await self._paths.check(pid, inode)
         self._paths.end(pid)
 

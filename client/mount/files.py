@@ -12,7 +12,7 @@ from typing import Final
 
 from client.mount import kernel
 from client.mount.device import Device
-from client.mount.inodes import NEVER, Inode
+from client.mount.inodes import Inode
 from client.mount.kernel import Call
 from client.mount.loop import Reply
 from client.mount.paths import Paths, judged
@@ -42,6 +42,8 @@ class OpenFile:
         self.mode_until_s = time.monotonic() + CACHE_S
         """Of a direct one: when a write has to look again whether it changes a setuid program."""
         self.is_dropping_pages = False
+        self.opener: int | None = None
+        """The thread that opened it, until it is first used."""
         self.has_locked = False
         self.is_broken = False
         """Whether it lost writes or locks with the server. It then gives EIO until it is closed."""
@@ -49,6 +51,7 @@ class OpenFile:
 
     def note_use(self) -> None:
         """Any call on it shows that the kernel has finished opening it."""
+        self.opener = None
         if self.is_dropping_pages:
             self.is_dropping_pages = False
             self.inode.dropping_opens -= 1
@@ -67,6 +70,10 @@ class Files:
         file = self.open_files[number]
         file.note_use()
         return file
+
+    def may_be_opening(self, pid: int, inode: Inode) -> bool:
+        newest_first = reversed(self.open_files.values())
+        return any(file.inode is inode and file.opener == pid for file in newest_first)
 
     async def open_again(self, file: OpenFile) -> None:
         """Get a handle for a file whose own ended with an earlier login."""
@@ -99,6 +106,7 @@ class Files:
     async def open(self, call: Call, inode: Inode) -> bytes:
         remote, flags = self._remote, call.fields[0]
         access, asked_at, told = access_for(flags), remote.inodes.clock, inode.told
+        self._paths.refuse_old_names(call.pid, inode)
         if self._may_open_behind(inode, access):
             self._last_number += 1
             handle, found = mounts.FIRST_OWN_HANDLE + self._last_number, inode.stat
@@ -128,8 +136,10 @@ class Files:
             self._device.store(inode.node_id, contents)
             keep_cache = True
         opened = self.adopt(inode, handle, flags, keep_cache)
+        file = self.open_files[self._last_number]
+        file.opener = call.pid
         if not keep_cache:
-            self.open_files[self._last_number].is_dropping_pages = True
+            file.is_dropping_pages = True
             inode.dropping_opens += 1
         return opened
 
@@ -192,7 +202,7 @@ class Files:
         with contextlib.suppress(OSError):
             opened = await opening
             found = to_stat(opened[1])
-            if found.node != inode.node or judged(found) != allowed or inode.may_have_old_name():
+            if judged(found) != allowed or not self._paths.confirm(inode, found, asked_at):
                 remote.close(opened[0])
                 found = None
         if reading is not None and reading.done:  # It passed the open, and may be the older.
@@ -201,9 +211,7 @@ class Files:
             self._paths.refuse_once(pid, inode)
             opened = await remote.ask(fs.Open(b"", inode.node, access), inode)
             found, reading = to_stat(opened[1]), None
-        else:
-            inode.path_at = NEVER if inode.in_snapshot else asked_at
-        remote.inodes.learn(inode, found, asked_at)
+            remote.inodes.learn(inode, found, asked_at)
         return opened[0], found, reading
 
     def _read_ahead(self, inode: Inode, access: int) -> Reply | None:

@@ -7,7 +7,6 @@ delegation, a fact is still true if its stamp is at least `Inodes.since`.
 
 import errno
 import stat
-import time
 from collections.abc import Sequence
 from typing import Any, Final
 
@@ -65,8 +64,10 @@ class Inode:
         """When the whole path to it was seen to lead here."""
         self.has_moved = False
         """Whether that path has been seen to lead elsewhere."""
-        self.old_name_until_s = 0.0
-        """If another client has renamed it, until when the kernel may reach it by the old name."""
+        self.name_until_s = self.old_name_until_s = 0.0
+        """Until when the kernel may have any name for it cached, and any but the last seen."""
+        self.old_path_at = NEVER
+        """When those other names were seen to lead here."""
         self.new_name: tuple[Inode, bytes, int] | None = None
         """The last name that the mount itself added for it: the directory, the name, and when."""
 
@@ -104,9 +105,6 @@ class Inode:
 
     def was_last_seen_at(self, directory: "Inode", name: bytes) -> bool:
         return self.parent is directory and self.name == name
-
-    def may_have_old_name(self) -> bool:
-        return self.old_name_until_s > 0 and time.monotonic() < self.old_name_until_s
 
     def is_same_file(self, found: fs.Stat) -> bool:
         """After a crash, a lost file's number and generation can be given out again."""
@@ -162,9 +160,10 @@ class Inodes:
         if former is not None and former is not inode:
             former.path_at = NEVER
         directory.children[name] = inode
+        if inode.parent is not None and not inode.was_last_seen_at(directory, name):
+            _leave_name(inode)
         inode.parent, inode.name, inode.has_moved = directory, name, False
-        is_in_doubt = inode.in_snapshot or inode.may_have_old_name()
-        inode.path_at = NEVER if is_in_doubt else min(seen_at, directory.path_at)
+        inode.path_at = NEVER if inode.in_snapshot else min(seen_at, directory.path_at)
 
     def place_anew(self, directory: Inode, name: bytes, inode: Inode) -> None:
         """The mount itself has added this name. A file that has another still goes by that."""
@@ -213,6 +212,14 @@ class Inodes:
         inode.stat_at = inode.path_at = NEVER
         if self._by_number.get(inode.number) is inode:
             del self._by_number[inode.number]
+
+
+def _leave_name(inode: Inode) -> None:
+    """The kernel gives a directory one name at a time, but any other file keeps its old ones."""
+    if inode.kind != stat.S_IFDIR:
+        is_first = not inode.old_name_until_s
+        inode.old_path_at = inode.path_at if is_first else min(inode.old_path_at, inode.path_at)
+        inode.old_name_until_s = inode.name_until_s
 
 
 def as_stat(fields: Sequence[Any]) -> fs.Stat:

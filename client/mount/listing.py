@@ -147,7 +147,9 @@ class Listings:
             number = number_without_generation(entry.number)
             return _record(kernel.NO_ENTRY, number, position, entry.name, entry.kind)
         valid_ns = 0
-        if directory.children.get(entry.name) is inode and inode.node_id in remote.inodes.by_id:
+        is_here = directory.children.get(entry.name) is inode
+        is_here = is_here and inode.was_last_seen_at(directory, entry.name)
+        if is_here and inode.node_id in remote.inodes.by_id:
             if remote.is_true(min(page.asked_at, inode.stat_at)) and not inode.is_rough:
                 valid_ns = CACHE_NS
             elif entry.is_learned and inode.changed_at <= page.asked_at:

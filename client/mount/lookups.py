@@ -2,7 +2,6 @@
 
 import errno
 import stat
-import time
 from typing import Any, Final
 
 from client.mount import kernel
@@ -11,7 +10,7 @@ from client.mount.kernel import Call
 from client.mount.loop import Reply
 from client.mount.paths import Paths
 from client.mount.remote import Remote
-from client.mount.shown import CACHE_NS, CACHE_S, Shown
+from client.mount.shown import CACHE_NS, Shown
 from client.streams import to_stat
 from protocol import fs, snapshots
 
@@ -19,8 +18,6 @@ _MISSES_BEFORE_LISTING: Final = 2
 _ENTRIES_PER_MISS: Final = 96
 """Each miss pays for this many entries, which bounds the waste in a large directory."""
 _HOLD_TRIES: Final = 8
-_OLD_NAME_S: Final = 2 * CACHE_S
-"""With a margin, since the kernel counts from when its caller next runs."""
 
 
 class Entry:
@@ -46,7 +43,7 @@ class Lookups:
             asked_at, answered_behind = self._inodes.clock, remote.answered_behind
             found = await self._ask(call.pid, directory, name)
             if found is None:
-                self._paths.end(call.pid)
+                self._paths.note_free(call.pid, name)
                 if directory.changed_at <= asked_at:
                     directory.children.pop(name, None)
                     directory.free_name, directory.free_name_at = name, asked_at
@@ -58,14 +55,15 @@ class Lookups:
         assert found is not None
         inode = self._inodes.find(found)
         if retry is not None:
-            retry.reached = inode
-        self._note_rename(directory, name, inode, found)
+            retry.reach(inode)
         self._place(directory, name, inode, asked_at)
         if inode.last_behind > answered_behind:  # The answer may have passed a write.
             asked_at = self._inodes.clock
             found = await remote.fetch(inode)
         is_fresh = self._inodes.learn(inode, found, asked_at)
-        return self._shown.entry(inode, found, CACHE_NS if is_fresh else 0)
+        # Only a name that `paths` is going to check may be cached.
+        keep_name = retry is None and inode.was_last_seen_at(directory, name)
+        return self._shown.entry(inode, found, CACHE_NS if is_fresh else 0, keep_name)
 
     async def read_page(
         self, directory: Inode, after: bytes, limit: int
@@ -94,7 +92,6 @@ class Lookups:
         found = as_stat(row[3])
         inode = self._inodes.find(found)
         entry = Entry(row[0], row[1], row[2], inode)
-        self._note_rename(directory, entry.name, inode, found)
         if inode.kind == stat.S_IFDIR and _is_held_elsewhere(inode, directory, entry.name):
             inode.path_at = NEVER  # Only a lookup surely makes the kernel drop the old name.
             if directory.changed_at <= asked_at:
@@ -107,13 +104,6 @@ class Lookups:
             if entry.is_learned and not has_xattrs:
                 inode.plain_at = inode.stat_at
         return entry
-
-    def _note_rename(self, directory: Inode, name: bytes, inode: Inode, found: fs.Stat) -> None:
-        """The kernel gives a directory one name at a time, but any other file keeps its old one."""
-        has_one_name = found.links == 1 and inode.kind != stat.S_IFDIR
-        if has_one_name and _is_held_elsewhere(inode, directory, name):
-            inode.old_name_until_s = time.monotonic() + _OLD_NAME_S
-            inode.path_at = NEVER
 
     def _place(self, directory: Inode, name: bytes, inode: Inode, asked_at: int) -> None:
         if directory.changed_at <= asked_at:

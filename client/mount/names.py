@@ -88,13 +88,17 @@ class Names:
         return await self._make(call, directory, stat.S_IFLNK | 0o777, call.second_name, 0)
 
     async def readlink(self, call: Call, inode: Inode) -> bytes:
-        target: bytes = await self._remote.ask(fs.Readlink(b"", inode.node), inode)
+        """The kernel asks each time that it follows the link, so this is a step of a path."""
+        reply = self._remote.ask(fs.Readlink(b"", inode.node), inode)
+        await self._paths.check(call.pid, inode)
+        target: bytes = await reply
         return target
 
     async def link(self, call: Call, directory: Inode) -> bytes:
         inode = await self._remote.get(call.fields[0])
-        self._paths.refuse_if_moved(call.pid, directory)
-        await self._check(call.pid, inode)
+        self._paths.refuse_if_moved(call.pid, directory, call.name)
+        await self._paths.check(call.pid, inode, call.name)
+        self._paths.end(call.pid)
         remote, request = self._remote, fs.Link(b"", inode.node, call.name, directory.node)
         is_known = remote.may(inode, 0) and 0 < inode.stat.links < _FEW_LINKS and not inode.is_rough
         if not (is_known and self._may_add_behind(directory, call.name, inode.stat.uid)):
@@ -253,7 +257,8 @@ class Names:
         self._paths.end(pid)
 
     async def _check(self, pid: int, inode: Inode) -> None:
-        await self._paths.check(pid, inode)
+        """For a directory, or for a file whose name the call gives."""
+        await self._paths.check_last_seen(pid, inode)
         self._paths.end(pid)
 
     async def _existing(self, pid: int, directory: Inode, name: bytes) -> Inode | None:

@@ -6,10 +6,11 @@ name afresh and tries once more, and no further.
 
 The second try must therefore not be refused. A caller that comes back to the same file reached it
 by no name that we know, as through its working directory. And a file that its lookup finds is held
-open on the server, so that it cannot vanish before the call arrives.
+open on the server, so that it cannot vanish before the call arrives. We cannot always tell where a
+second try ends, so the kernel may not cache the names that it looks up.
 
-A call does not say by which name it came. So a file that has turned up under a new name counts as
-moved until the kernel has forgotten the old one.
+Most calls do not say by which name they came. So if a file has turned up under another name, the
+first try of each is refused until the kernel has forgotten the old one.
 """
 
 import errno
@@ -27,16 +28,23 @@ _MAX_RETRY_S: Final = 5.0
 
 
 class Retry:
-    def __init__(self, refused: Inode) -> None:
+    def __init__(self, refused: Inode, link_name: bytes | None) -> None:
+        self.link_name = link_name
+        """If the call is a link, the name that it adds. That is looked up after the file."""
         self.reached = refused
         """The file that was refused, or has been looked up since."""
         self.way: list[Inode] = []
-        """The refused file and the directories above it."""
+        """The refused file and the directories above it, and all that a link has looked up."""
         self.handle: int | None = None
         above: Inode | None = refused
         while above is not None and above not in self.way:
             self.way.append(above)
             above = above.parent
+
+    def reach(self, inode: Inode) -> None:
+        self.reached = inode
+        if self.link_name is not None:
+            self.way.append(inode)
 
 
 class Paths:
@@ -71,22 +79,38 @@ class Paths:
         except OSError as error:
             if error.errno in (errno.ENOTCONN, errno.EIO):
                 raise
-        inode.has_moved = found is None or found.node != inode.node or inode.may_have_old_name()
+        return self.confirm(inode, found, asked_at)
+
+    def confirm(self, inode: Inode, found: fs.Stat | None, asked_at: int) -> bool:
+        """Whether the path still leads to it, given what the server has found there."""
+        inode.has_moved = found is None or found.node != inode.node
         if found is not None and not inode.has_moved:
             inode.path_at = NEVER if inode.in_snapshot else asked_at
             self._remote.inodes.learn(inode, found, asked_at)
         return not inode.has_moved
 
-    async def check(self, pid: int, inode: Inode) -> None:
+    async def check(self, pid: int, inode: Inode, link_name: bytes | None = None) -> None:
+        """For a call that may have come by any name of the file."""
+        self.refuse_old_names(pid, inode, link_name)
+        await self.check_last_seen(pid, inode, link_name)
+
+    def refuse_old_names(self, pid: int, inode: Inode, link_name: bytes | None = None) -> None:
+        """We keep no path but the last, so only the delegation can vouch for the others."""
+        if self._remote.loop.now_s >= inode.old_name_until_s:
+            inode.old_name_until_s = 0.0
+        elif not self._remote.is_true(inode.old_path_at):
+            self.refuse_once(pid, inode, link_name)
+
+    async def check_last_seen(self, pid: int, inode: Inode, link_name: bytes | None = None) -> None:
         asked_at = self._remote.inodes.clock
         check = self.begin_check(inode)
         if check is not None and not await self.end_check(inode, check, asked_at):
-            self.refuse_if_moved(pid, inode)
+            self.refuse_if_moved(pid, inode, link_name)
 
-    def refuse_if_moved(self, pid: int, inode: Inode) -> None:
+    def refuse_if_moved(self, pid: int, inode: Inode, link_name: bytes | None = None) -> None:
         """By what the last check found."""
         if inode.has_moved:
-            self.refuse_once(pid, inode)
+            self.refuse_once(pid, inode, link_name)
             inode.has_moved = False
             if inode.kind != stat.S_IFREG:  # A file may only have been replaced a second time.
                 inode.parent = None
@@ -102,14 +126,14 @@ class Paths:
             self.refuse_once(pid, inode)
         self.end(pid)
 
-    def refuse_once(self, pid: int, inode: Inode) -> None:
+    def refuse_once(self, pid: int, inode: Inode, link_name: bytes | None = None) -> None:
         """Returns if this is the second try. Callers in other pid namespaces cannot be told apart,
         and are never refused."""
         retry = self.retries.get(pid)
         if not pid or (retry is not None and (inode is retry.reached or inode in retry.way)):
             return
         self.end(pid)
-        retry = self.retries[pid] = Retry(inode)
+        retry = self.retries[pid] = Retry(inode, link_name)
         start(self._expire(pid, retry))
         raise OSError(errno.ESTALE, "the file has moved or changed hands")
 
@@ -123,6 +147,12 @@ class Paths:
         if retry not in self.retries.values():
             self._let_go(retry)
         return True
+
+    def note_free(self, pid: int, name: bytes) -> None:
+        """A lookup has found nothing. Only a link goes on from there to a file that it has seen."""
+        retry = self.retries.get(pid)
+        if retry is not None and name != retry.link_name:
+            self.end(pid)
 
     def end(self, pid: int) -> None:
         """The system call has got as far as it needs names for."""

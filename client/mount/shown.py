@@ -2,6 +2,7 @@
 
 import os
 import stat
+import time
 from typing import Final
 
 from client.mount import kernel
@@ -12,6 +13,8 @@ CACHE_NS: Final = 900_000_000
 """How long the kernel may trust a name or an attribute. That a name is free is never cached."""
 CACHE_S: Final = 0.9
 
+_NAME_S: Final = 2 * CACHE_S
+"""With a margin, since the kernel counts from when its caller next runs."""
 _NS: Final = 1_000_000_000
 _SECTOR_BYTES: Final = 512
 _BASIC_AND_BIRTH_TIME: Final = 0xFFF
@@ -29,7 +32,9 @@ class Shown:
     def swap_gid(self, gid: int) -> int:
         return self._gids.get(gid, gid)
 
-    def entry(self, inode: Inode, known: fs.Stat, valid_ns: int = CACHE_NS) -> bytes:
+    def entry(
+        self, inode: Inode, known: fs.Stat, valid_ns: int = CACHE_NS, keep_name: bool = True
+    ) -> bytes:
         """This gives the kernel one more reference to the inode.
 
         A snapshot can be deleted, and its name used again, so the kernel keeps nothing of one. Nor
@@ -38,7 +43,9 @@ class Shown:
         inode.lookups += 1
         if inode.in_snapshot:
             valid_ns = 0
-        name_ns = valid_ns if known.links == 1 or inode.kind == stat.S_IFDIR else 0
+        name_ns = 0
+        if keep_name and valid_ns and (known.links == 1 or inode.kind == stat.S_IFDIR):
+            name_ns, inode.name_until_s = valid_ns, time.monotonic() + _NAME_S
         head = kernel.ENTRY_HEAD.pack(inode.node_id, 0, 0, 0, name_ns, valid_ns)
         return head + self._packed(inode, known)
 
