@@ -34,6 +34,7 @@ class Lookups:
 
     async def lookup(self, call: Call, directory: Inode) -> bytes:
         name, remote = call.name, self._remote
+        self._paths.note_lookup(call.pid, name)
         known = self.recall(call, directory)
         if known is None and self._may_recall(call) and await self._read_ahead(directory):
             known = self.recall(call, directory)

@@ -63,6 +63,7 @@ class Names:
         except FileExistsError:
             if flags & os.O_EXCL:
                 raise
+            self._paths.expect_retry(call.pid, directory)
             raise OSError(errno.ESTALE, "another client has just made it; look again") from None
         inode = self._enter_new(directory, call.name, to_stat(opened[1]), since)
         return self._shown.entry(inode, inode.stat) + self._files.adopt(inode, opened[0], flags)

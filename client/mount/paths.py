@@ -31,7 +31,9 @@ class Retry:
     def __init__(self, refused: Inode, link_name: bytes | None) -> None:
         self.link_name = link_name
         """If the call is a link, the name that it adds. That is looked up after the file."""
-        self.reached = refused
+        self.free_name: bytes | None = None
+        """If its last lookup found nothing, of which name."""
+        self.reached: Inode | None = refused
         """The file that was refused, or has been looked up since."""
         self.way: list[Inode] = []
         """The refused file and the directories above it, and all that a link has looked up."""
@@ -42,7 +44,7 @@ class Retry:
             above = above.parent
 
     def reach(self, inode: Inode) -> None:
-        self.reached = inode
+        self.reached, self.free_name = inode, None
         if self.link_name is not None:
             self.way.append(inode)
 
@@ -132,10 +134,15 @@ class Paths:
         retry = self.retries.get(pid)
         if not pid or (retry is not None and (inode is retry.reached or inode in retry.way)):
             return
-        self.end(pid)
-        retry = self.retries[pid] = Retry(inode, link_name)
-        start(self._expire(pid, retry))
+        self.expect_retry(pid, inode, link_name)
         raise OSError(errno.ESTALE, "the file has moved or changed hands")
+
+    def expect_retry(self, pid: int, inode: Inode, link_name: bytes | None = None) -> None:
+        """The caller is about to get ESTALE."""
+        if pid:
+            self.end(pid)
+            retry = self.retries[pid] = Retry(inode, link_name)
+            start(self._expire(pid, retry))
 
     async def hold(self, retry: Retry, node: bytes) -> bool:
         """Returns False if the file has gone already."""
@@ -149,9 +156,17 @@ class Paths:
         return True
 
     def note_free(self, pid: int, name: bytes) -> None:
-        """A lookup has found nothing. Only a link goes on from there to a file that it has seen."""
+        """A lookup has found nothing. Only a link goes on from there to a file that it has seen.
+        But if the name was cached the kernel asks once more, and by then it may be taken."""
         retry = self.retries.get(pid)
         if retry is not None and name != retry.link_name:
+            retry.free_name, retry.reached, retry.way = name, None, []
+            self._let_go(retry)
+
+    def note_lookup(self, pid: int, name: bytes) -> None:
+        """After a free name, any other belongs to the next system call."""
+        retry = self.retries.get(pid)
+        if retry is not None and retry.free_name not in (None, name):
             self.end(pid)
 
     def end(self, pid: int) -> None:

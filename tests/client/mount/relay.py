@@ -12,13 +12,14 @@ from tests.mounting import Mount
 
 
 @contextlib.contextmanager
-def counted_mount(stack, *options, alter=None):
-    """Gives the mount, and its requests by name. `alter(name, result)` may change each result."""
+def counted_mount(stack, *options, alter=None, on_error=None):
+    """Gives the mount, and its requests by name. `alter(name, result)` may change each result,
+    and `on_error(name)` may act before the mount hears of a failure."""
     counts = collections.Counter()
     with tempfile.TemporaryDirectory() as folder, socket.socket(socket.AF_UNIX) as listener:
         listener.bind(f"{folder}/s")
         listener.listen()
-        arguments = listener, stack.socket, counts, alter
+        arguments = listener, stack.socket, counts, alter, on_error
         thread = threading.Thread(target=_relay, args=arguments, daemon=True)
         thread.start()
         with Mount("--socket", f"{folder}/s", *options) as mount:
@@ -26,7 +27,7 @@ def counted_mount(stack, *options, alter=None):
         thread.join()
 
 
-def _relay(listener, server, counts, alter):
+def _relay(listener, server, counts, alter, on_error):
     """Until the mount hangs up on its first connection, which it closes last."""
     peers, requests, replies, names = {}, {}, {}, {}
     with contextlib.ExitStack() as sockets:
@@ -45,12 +46,16 @@ def _relay(listener, server, counts, alter):
                         for number, name, *_ in iter(requests[end].take, None):
                             counts[name] += 1
                             names[peers[end], number] = name
-                    elif alter:
+                    elif alter or on_error:
                         replies[end].feed(data)
-                        data = b"".join(
-                            frame((n, error, value if error else alter(names.get((end, n)), value)))
-                            for n, error, value in iter(replies[end].take, None)
-                        )
+                        data = b""
+                        for number, error, value in iter(replies[end].take, None):
+                            name = names.get((end, number))
+                            if error and on_error:
+                                on_error(name)
+                            elif alter and not error:
+                                value = alter(name, value)
+                            data += frame((number, error, value))
                     peers[end].sendall(data)
                 elif end is next(iter(requests)):
                     return

@@ -9,6 +9,7 @@ import os
 
 import pytest
 
+from tests.client.mount.relay import counted_mount
 from tests.client.mount.test_delegation import become_the_holder
 from tests.mounting import failure
 
@@ -193,3 +194,28 @@ def test_a_stat_that_was_tried_twice_does_not_excuse_the_next_call(here, python)
     (here / "d/f").stat()
     python.rename("d/f", "d/g")
     assert failure(append, here / "d/f") == errno.ENOENT
+
+
+@pytest.mark.parametrize("flags", [os.O_RDONLY, os.O_CREAT])
+def test_an_open_finds_a_file_that_is_moved_to_its_name_during_the_call(
+    volume, here, python, flags
+):
+    """The file arrives just after the server has said that the name is free."""
+    moves = []
+
+    def move(request):
+        if request == "stat" and moves:
+            python.rename(*moves.pop())
+
+    def never_delegate(request, result):
+        return None if request == "delegate" else result
+
+    with counted_mount(volume, alter=never_delegate, on_error=move) as (mount, _):
+        folder = mount.path / here.name
+        (folder / "arriving").write_bytes(b"arrived")
+        if flags == os.O_RDONLY:
+            (folder / "f").touch()
+            python.unlink("f")
+        moves.append(("arriving", "f"))
+        with open(os.open(folder / "f", flags), "rb") as file:
+            assert file.read() == b"arrived"
