@@ -116,8 +116,9 @@ class Volume:
 
     def _begin(self, operation: Operation, request: Request) -> object:
         """Most requests find their blocks in memory, and are done here with no task and no wait."""
+        txn = Transaction(self.store, set())
         try:
-            return self._finish(*self.store.attempt(partial(_with_transaction, operation)))
+            return self._finish(self.store.attempt_in(txn, operation), txn)
         except Stall as stall:
             return Pending(self._resume(operation, request, stall.with_traceback(None)))
         except OSError as error:

@@ -51,8 +51,8 @@ class SlicedBlock(Block):
     def pack(self) -> bytes:
         return SLICE_HEADER.pack(self.used) + self.data
 
-    def copy(self) -> Self:
-        return type(self)(self.used, self.data.copy())
+    def copy(self) -> "SlicedBlock":
+        return SlicedBlock(self.used, self.data.copy())
 
     def find_room(self, count: int) -> int:
         """The first of `count` free slices in a row, or -1."""

@@ -121,7 +121,10 @@ class Store:
         is_first_in_queue: bool = False,
     ) -> T:
         """Run an operation once, without waiting. It may raise a Stall, to be passed to `run`."""
-        transaction = Transaction(self, missed or set(), is_first_in_queue)
+        return self.attempt_in(Transaction(self, missed or set(), is_first_in_queue), operation)
+
+    def attempt_in(self, transaction: Transaction, operation: Callable[[Transaction], T]) -> T:
+        """The same in a new transaction that the caller has made, and wants to look at later."""
         try:
             result = operation(transaction)
             if transaction.changed:

@@ -167,9 +167,10 @@ class Transaction:
         return self._free_at_start + self.gained_blocks
 
     def edit_table(self, zone: int) -> GroupTable:
-        table, number = self.table(zone), self._store.table_blocks[zone]
-        if number not in self.changed:
-            table = self.changed[number] = table.copy()
+        number = self._store.table_blocks[zone]
+        table = self.changed.get(number)
+        if not isinstance(table, GroupTable):
+            table = self.changed[number] = self.table(zone).copy()
         return table
 
     def absent(self, numbers: Iterable[int]) -> list[int]:

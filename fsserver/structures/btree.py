@@ -7,7 +7,7 @@ empty.
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from itertools import accumulate
-from typing import Final, NamedTuple
+from typing import Final
 
 from fsserver.format.block import Block
 from fsserver.format.directory import ENTRY_OVERHEAD, NODE_ROOM, TreeNode
@@ -16,12 +16,9 @@ from fsserver.storage.transaction import Transaction
 
 _SIBLINGS_AHEAD: Final = 16
 
-
-class _Step(NamedTuple):
-    number: int
-    node: TreeNode
-    position: int
-    """The child that was taken or, in the leaf, where the name is or would be."""
+_Step = tuple[int, TreeNode, int]
+"""A node's block, the node, and the child that was taken or, in the leaf, where the name is or
+would be."""
 
 
 class BTrees:
@@ -124,9 +121,9 @@ class BTrees:
         path = []
         while node.height:
             position = bisect_right(node.names, name) - 1
-            path.append(_Step(number, node, position))
+            path.append((number, node, position))
             number, node = node.values[position], self._child(txn, node, position)
-        path.append(_Step(number, node, bisect_left(node.names, name)))
+        path.append((number, node, bisect_left(node.names, name)))
         return path
 
     def _merge(self, txn: Transaction, parent: TreeNode, position: int) -> int | None:
