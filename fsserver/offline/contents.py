@@ -16,7 +16,7 @@ from fsserver.format.inode import INTERNAL, Inode
 from fsserver.format.slices import SLICES_PER_BLOCK
 from fsserver.offline.model import MARKED_FREE, MAY_BE_OLD, Model
 from fsserver.offline.slices import Slices
-from fsserver.offline.stale import zones_that_add_up
+from fsserver.offline.stale import names_may_be_lost, zones_that_add_up
 
 
 class Contents:
@@ -93,13 +93,16 @@ class Contents:
         """A whole file lies in blocks that are marked free, so it or the bitmap is out of date.
 
         Checksums come before bitmaps, unless one inode block stands alone against the table too.
+        Even then a file keeps the benefit of the doubt if its name may be among the lost.
         """
         model, adds_up = self._model, zones_that_add_up(self._model)
+        names_are_lost = names_may_be_lost(model)
         for group, files in self._against_bitmap.items():
             causes = {n: str(Damaged(block, MARKED_FREE).strerror) for n, block in files.items()}
             inode, *others = (model.inodes[number] for number in files)
             is_alone = all(other.block == inode.block for other in others)
-            if is_alone and adds_up[model.superblock.zone_of(inode.block)] is False:
+            is_outvoted = is_alone and adds_up[model.superblock.zone_of(inode.block)] is False
+            if is_outvoted and (all(map(model.inodes.names, files)) or not names_are_lost):
                 if inode.map and inode.map.height:
                     model.suspects.update(files)
                     model.problems += [(n, f"{{}}: {cause}") for n, cause in causes.items()]

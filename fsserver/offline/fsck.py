@@ -92,14 +92,16 @@ async def check(
 def _unsoundness(model: Model, other: Model) -> tuple[int, ...]:
     """The wrong view of a log mixes old blocks with new, or else is simply the earlier one.
 
-    Losses count only after that: an early, empty volume has nothing to lose.
+    Losses count only after that: an early, empty volume has nothing to lose, and neither has an
+    inode block that cannot be read.
     """
     doubts = model.doubts
     out_of_date = len(doubts.leaves) + len(doubts.inode_blocks) + len(doubts.sliced_blocks)
     problems = len(model.problems) + len(model.stored.problems)
     lacks_a_snapshot = 0 < model.last_snapshot_id < other.last_snapshot_id
     losses = len(model.losses) + len(model.moved)
-    return out_of_date, -model.inodes.latest_ns, lacks_a_snapshot, losses, problems
+    unread = len(model.inodes.unproved)
+    return out_of_date, -model.inodes.latest_ns, lacks_a_snapshot, unread, losses, problems
 
 
 def _would_lose_inodes(replayed: Model, home: Model) -> bool:

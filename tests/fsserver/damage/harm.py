@@ -55,6 +55,8 @@ class Harm:
         self.stretches = []
         self._blocks, self._bad = dict(image.blocks), set()
         self._touched = set()
+        self.gone_back = {}
+        """The older versions that were put in, whatever has hit them since."""
 
     def device(self):
         device = FaultyDevice(self.image.history.geometry, self._blocks)
@@ -92,7 +94,8 @@ class Harm:
             for number in blocks:
                 now = self.image.blocks.get(number)
                 older = [ZEROS, *(old for old in self.image.versions.get(number, ()) if old != now)]
-                self.put(number, chance.choice([older[-1], chance.choice(older)]))
+                self.gone_back[number] = chance.choice([older[-1], chance.choice(older)])
+                self.put(number, self.gone_back[number])
         else:
             is_zeros = kind == "zeros" or (kind == "sector" and chance.random() < 0.5)
             data = (bytes if is_zeros else chance.randbytes)(len(sectors) * SECTOR)

@@ -6,8 +6,9 @@ says which version it expects. docs/guarantees.md states each of these as a limi
 
 from struct import unpack_from
 
-from fsserver.format.snapshots import SnapshotRoot
+from fsserver.format.snapshots import PASSWORD_KEYS, SnapshotNode, SnapshotRoot
 from tests.frozen.reader import SLICE
+from tests.frozen.snapshot_reader import SnapshotReader
 from tests.fsserver.damage.image import directory_node
 
 _MISLEADS = {"foreign", "outdated", "exposed", "intruded"}
@@ -42,8 +43,13 @@ def excuse(harm, finding, overwritten=frozenset(), *, is_repaired=False, logs=No
             return "a lost marker, and an older block that contradicts the log"
         if finding.clause in _UNDOES and _in_rollback(harm, number, raw):
             return "the root of an earlier rollback, which is then done again"
+        if is_moved and _hints_at_rollback(harm, number, raw):
+            return "a lost root, and an index from an earlier rollback"
         if overwritten and overwritten & _called_free(harm, number, raw) & _needs(harm, finding):
             return "older bitmap or table, and then writes"
+    for number, raw in harm.gone_back.items() if finding.clause == "intruded" else ():
+        if raw.startswith(b"INOD") and _by_inodes(harm, number, raw, finding):
+            return "older inode block, with the password in its sound sectors"
     return None
 
 
@@ -93,6 +99,15 @@ def _in_rollback(harm, number, raw):
     volume_id = harm.image.history.superblock.volume_id
     is_root = raw.startswith(SnapshotRoot.KIND)
     return is_root and SnapshotRoot.decode(raw, volume_id, number).rollback_id != 0
+
+
+def _hints_at_rollback(harm, number, raw):
+    """Saved passwords are all that shows a rollback once the root is lost."""
+    if not raw.startswith(SnapshotNode.KIND):
+        return False
+    names = SnapshotNode.decode(raw, harm.image.history.superblock.volume_id, number).names
+    has_passwords = any(name.startswith(PASSWORD_KEYS) for name in names)
+    return has_passwords and SnapshotReader(harm.image.reader.image).root_block in harm.blocks
 
 
 def _lost_a_marker(harm):

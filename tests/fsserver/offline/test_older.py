@@ -4,6 +4,7 @@ from unittest import mock
 
 import pytest
 
+from fsserver.format.groups import GroupTable
 from fsserver.jobs import kept_passwords
 from protocol import fs
 from protocol.snapshots import Rollback, TakeSnapshot
@@ -81,6 +82,24 @@ async def test_a_lost_table_does_not_make_an_older_bitmap_the_judge_of_younger_f
     assert b"precious" * 1000 in (await contents(rig)).values()
 
 
+async def test_an_older_bitmap_and_table_do_not_outvote_a_file_whose_name_is_lost():
+    rig = await Rig.start(TWO_ZONES)
+    await rig.mkdir(b"/d")
+    await rig.put(b"/d/empty", b"")
+    await rig(fs.DropCaches())
+    earlier, leaf = rig.device.clone(), (await inode_of(rig, b"/d")).start
+    await rig.put(b"/d/file", b"precious" * 1000)
+    device, superblock = await close(rig, keep_log=False)
+    device.poke(leaf, ZEROS)
+    device.poke(superblock.bitmap_block(0), earlier.blocks[superblock.bitmap_block(0)])
+    number, volume_id = superblock.table_block(0), superblock.volume_id
+    table = GroupTable.decode(earlier.blocks[number], volume_id, number)
+    table.next_generation += 5  # So the file's generation does not give the table's age away.
+    device.poke(number, table.encode(volume_id, number))
+    _, rig = await repaired(device)
+    assert b"precious" * 1000 in (await contents(rig)).values()
+
+
 async def test_one_lost_write_of_the_snapshots_root_does_not_repeat_a_rollback():
     rig = await Rig.start(TWO_ZONES)
     await rig(TakeSnapshot(b"kept"))
@@ -119,3 +138,22 @@ async def test_with_an_older_superblock_nothing_changes_until_a_repair_has_found
     _, rig = await repaired(device)
     await rig.put(b"/file", b"now")
     assert await rig.get(b"/.snapshots/kept/file") == b"then"
+
+
+async def test_a_doubted_log_is_not_dropped_because_only_it_knows_of_nameless_files():
+    rig = await Rig.start(TWO_ZONES)
+    await rig.mkdir(b"/d")
+    await with_empty_files(rig, b"d/pad", 40)
+    await rig.put(b"/d/file", b"precious")
+    file, leaf = await inode_of(rig, b"/d/file"), (await inode_of(rig, b"/d")).start
+    await rig(fs.DropCaches())
+    await rig(fs.Setattr(b"/d/file", mode=0o600))
+    await rig(fs.Setattr(b"/d", mode=0o700))
+    await rig(fs.Sync())
+    crashed, first = rig.device.clone(), (await inode_of(rig, b"/d")).block
+    device, superblock = await close(rig)
+    crashed.poke(first, device.blocks[first])  # The checkpoint had got this far.
+    for number in (file.block, leaf, superblock.marker_block(0)):
+        crashed.poke(number, ZEROS)
+    _, rig = await repaired(crashed)
+    assert b"precious" in (await contents(rig)).values()
