@@ -64,10 +64,11 @@ class Server:
 class Stack:
     """A disk server and a file-system server on an image in `folder`."""
 
-    def __init__(self, folder, geometry=(1024, 64), disk_args=(), fs_args=()):
+    def __init__(self, folder, geometry=(1024, 64), disk_args=(), fs_args=(), env=None):
         self.folder = Path(folder)
         self.image = self.folder / "disk.img"
         self.geometry, self.disk_args, self.fs_args = geometry, disk_args, fs_args
+        self.env = env
         self._sockets = Path(tempfile.mkdtemp(prefix="pfs"))  # A socket's path must be short.
         self._sockets.chmod(0o755)
         self.socket = str(self._sockets / "fs.sock")
@@ -76,12 +77,12 @@ class Stack:
 
     def start_disk(self):
         arguments = (self.image, *self.geometry, "--port", self.port, *self.disk_args)
-        self.disk = Server("platterfs-disk", *arguments, log=self.folder / "disk.log")
+        self.disk = Server("platterfs-disk", *arguments, log=self.folder / "disk.log", env=self.env)
         self.port = int(self.disk.address.rpartition(":")[2])
 
     def start_fs(self):
         arguments = ("--disk", self.disk.address, "--socket", self.socket, *self.fs_args)
-        self.fs = Server("platterfs-server", *arguments, log=self.folder / "fs.log")
+        self.fs = Server("platterfs-server", *arguments, log=self.folder / "fs.log", env=self.env)
 
     def start(self):
         self.port = 0

@@ -143,10 +143,12 @@ async def problems_now(rig):
 @pytest.mark.parametrize("machine", [Machine, MachineWithSnapshots])
 @pytest.mark.parametrize("setup", SETUPS)
 def test_the_file_system_agrees_with_the_model(setup, machine):
-    refusals = set()
+    refusals, examples = set(), 20 if machine is Machine else 7
+    if setup == "one-block cache":  # It is the slowest, and the disk that grows has that cache too.
+        examples //= 2
     run_state_machine_as_test(
         lambda: machine(*SETUPS[setup], refusals),
-        settings=settings(max_examples=20 if machine is Machine else 7, stateful_step_count=40),
+        settings=settings(max_examples=examples, stateful_step_count=40),
     )
     assert {None, errno.EACCES, errno.EPERM, errno.ENOENT, errno.EEXIST} <= refusals
     assert errno.ENOSPC in refusals or SETUPS[setup][0] != TINY
