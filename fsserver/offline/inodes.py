@@ -119,6 +119,17 @@ class InodeTable:
     def is_stray(self, number: int) -> bool:
         return number // SLICES_PER_BLOCK in self.strays
 
+    def is_copy(self, number: int) -> bool:
+        """Whether a whole block has this very inode, as when it was also written to this place."""
+        block, slot = divmod(number, SLICES_PER_BLOCK)
+        latest_ns, packed = self.summaries[block].latest_ns, self[number].pack()
+        for other, summary in self.summaries.items():
+            if summary.latest_ns == latest_ns and other != block and other not in self.unproved:
+                original = self.block(other).slots[slot]
+                if original and original.pack() == packed:
+                    return True
+        return False
+
     def miscounted(self) -> Iterator[int]:
         """The inodes that have more or fewer names than they say."""
         for block, summary in list(self.summaries.items()):

@@ -197,7 +197,8 @@ class Walk:
             return None
         if number in model.directories or inodes.names(number) or inodes.is_stray(number):
             return None
-        if inodes.kind(number) == stat.S_IFREG and inodes[number].size:
+        has_bytes = inodes.kind(number) == stat.S_IFREG and inodes[number].size
+        if has_bytes and not inodes.is_copy(number):
             return None  # The entry may be the older of the two, and a file is worth more.
         return model.make_directory(number=number)
 

@@ -67,6 +67,20 @@ async def test_an_older_name_for_a_directory_does_not_replace_the_file_in_its_sl
     assert b"precious" in (await contents(rig)).values()
 
 
+async def test_a_file_in_a_misplaced_inode_block_does_not_displace_the_directory_in_its_slot():
+    rig = await Rig.start(TWO_ZONES)
+    for index in range(70):
+        await rig.put(b"/f%d" % index, b"bytes")
+    await rig.mkdir(b"/d")
+    await with_empty_files(rig, b"d/pad", 40)
+    await rig.put(b"/d/file", b"precious")
+    source, target = [(await inode_of(rig, path)).block for path in (b"/f40", b"/d")]
+    device, _ = await close(rig, keep_log=False)
+    device.poke(target, device.blocks[source])
+    _, rig = await repaired(device)
+    assert (await rig.get(b"/d/file"), await rig.get(b"/f40")) == (b"precious", b"bytes")
+
+
 async def test_a_lost_table_does_not_make_an_older_bitmap_the_judge_of_younger_files():
     rig = await Rig.start(TWO_ZONES)
     await rig(fs.DropCaches())
