@@ -131,11 +131,13 @@ class Paths:
     def refuse_once(self, pid: int, inode: Inode, link_name: bytes | None = None) -> None:
         """Returns if this is the second try. Callers in other pid namespaces cannot be told apart,
         and are never refused."""
+        if pid and not self.is_second_try(pid, inode):
+            self.expect_retry(pid, inode, link_name)
+            raise OSError(errno.ESTALE, "the file has moved or changed hands")
+
+    def is_second_try(self, pid: int, inode: Inode) -> bool:
         retry = self.retries.get(pid)
-        if not pid or (retry is not None and (inode is retry.reached or inode in retry.way)):
-            return
-        self.expect_retry(pid, inode, link_name)
-        raise OSError(errno.ESTALE, "the file has moved or changed hands")
+        return retry is not None and (inode is retry.reached or inode in retry.way)
 
     def expect_retry(self, pid: int, inode: Inode, link_name: bytes | None = None) -> None:
         """The caller is about to get ESTALE."""

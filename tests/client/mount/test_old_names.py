@@ -219,3 +219,14 @@ def test_an_open_finds_a_file_that_is_moved_to_its_name_during_the_call(
         moves.append(("arriving", "f"))
         with open(os.open(folder / "f", flags), "rb") as file:
             assert file.read() == b"arrived"
+
+
+def test_a_stat_that_was_tried_twice_does_not_fail_a_mkdir_elsewhere(here, python):
+    for name in "de":
+        (here / name).mkdir()
+        python.rename(name, f"moved-{name}")
+        python.mkdir(name)
+    python.create("e/f")
+    (here / "e/f").stat()
+    (here / "d/sub").mkdir()
+    assert os.listdir(here / "d") == ["sub"]
