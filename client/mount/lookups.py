@@ -160,9 +160,10 @@ class Lookups:
         # So a name that is free in both directories is left for that call itself to refuse.
         path, at = self._paths.way_to(directory)
         there = self._remote.link.call(fs.Lookup(path + b"/" + name, at, False))
-        is_first_try = not self._paths.is_second_try(pid, directory)
-        if is_first_try and not (await _exists(there) or await _exists(reply)):
-            return None
+        if not self._paths.is_second_try(pid, directory):
+            if not (await _exists(there) or await _exists(reply)):
+                return None
+            self._paths.refuse_revalidation(pid, directory, name)
         self._paths.refuse_if_moved(pid, directory)
         return await _unless_absent(reply)
 

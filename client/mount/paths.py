@@ -117,6 +117,16 @@ class Paths:
             if inode.kind != stat.S_IFREG:  # A file may only have been replaced a second time.
                 inode.parent = None
 
+    def refuse_revalidation(self, pid: int, directory: Inode, name: bytes) -> None:
+        """For a first try's lookup in a moved directory. If the kernel has the name but it has
+        expired, a refusal only makes it drop the name and ask again, which is no second try."""
+        known, retry = directory.children.get(name), self.retries.get(pid)
+        is_dropped = retry is not None and retry.free_name == name
+        if pid and known is not None and known.lookups > 0 and not is_dropped:
+            self.expect_retry(pid, directory)
+            self.note_free(pid, name)
+            raise OSError(errno.ESTALE, "the directory has moved")
+
     async def check_as_judged(self, pid: int, inode: Inode) -> None:
         """For an open, which the kernel has allowed by the mode and owner that it was last told."""
         told = inode.told

@@ -6,6 +6,7 @@ On a slow host the kernel may have forgotten the name already, and the results a
 
 import errno
 import os
+from pathlib import Path
 
 import pytest
 
@@ -230,3 +231,32 @@ def test_a_stat_that_was_tried_twice_does_not_fail_a_mkdir_elsewhere(here, pytho
     (here / "e/f").stat()
     (here / "d/sub").mkdir()
     assert os.listdir(here / "d") == ["sub"]
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_a_name_that_has_expired_does_not_excuse_its_moved_directory(here, python, call):
+    """The names of a file that has two expire at once."""
+    (here / "d").mkdir()
+    python.write_file("d/f", b"kept")
+    python.link("d/f", "spare")
+    (here / "d/f").stat()
+    python.rename("d", "moved")
+    python.mkdir("d")
+    before = python.stat("moved/f")
+    assert failure(CALLS[call], here / "d/f") == errno.ENOENT
+    assert python.stat("moved/f") == before
+
+
+@pytest.mark.parametrize("call", CALLS)
+def test_a_name_that_has_expired_works_from_within_its_moved_directory(
+    here, python, monkeypatch, call
+):
+    (here / "d").mkdir()
+    python.write_file("d/f", b"kept")
+    python.link("d/f", "spare")
+    (here / "d/f").stat()
+    monkeypatch.chdir(here / "d")
+    python.rename("d", "moved")
+    before = python.stat("spare")
+    CALLS[call](Path("f"))
+    assert python.stat("spare") != before
