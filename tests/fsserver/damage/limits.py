@@ -7,7 +7,7 @@ says which version it expects. docs/guarantees.md states each of these as a limi
 from struct import unpack_from
 
 from fsserver.format.snapshots import PASSWORD_KEYS, SnapshotNode, SnapshotRoot
-from tests.frozen.reader import SLICE
+from tests.frozen.reader import SECTOR, SLICE
 from tests.frozen.snapshot_reader import SnapshotReader
 from tests.fsserver.damage.image import directory_node
 
@@ -48,7 +48,7 @@ def excuse(harm, finding, overwritten=frozenset(), *, is_repaired=False, logs=No
         if overwritten and overwritten & _called_free(harm, number, raw) & _needs(harm, finding):
             return "older bitmap or table, and then writes"
     for number, raw in harm.gone_back.items() if finding.clause == "intruded" else ():
-        if raw.startswith(b"INOD") and _by_inodes(harm, number, raw, finding):
+        if raw.startswith(b"INOD") and _by_inodes(harm, number, _left(harm, number, raw), finding):
             return "older inode block, with the password in its sound sectors"
     return None
 
@@ -74,6 +74,13 @@ def _older_blocks(harm):
         for raw in filter(None, (harm.block(number), logged.get(number))):
             if harm.image.reader.is_whole(raw, raw[:4], number):
                 yield number, raw
+
+
+def _left(harm, number, raw):
+    """The right block, but for those sectors of an older version that nothing has hit since."""
+    right, now = harm.image.reader.block(number), harm.block(number)
+    sectors = [slice(at, at + SECTOR) for at in range(0, len(raw), SECTOR)]
+    return b"".join((raw if raw[at] == now[at] else right)[at] for at in sectors)
 
 
 def _files(harm):

@@ -192,3 +192,10 @@ def test_only_a_whole_older_block_excuses_and_only_the_files_that_differ_in_it(i
     assert excuse(harm, "outdated", same) is None
     assert excuse(harm, "lost", changed) is None
     assert excuse(struck(image, "noise", number), "outdated", changed) is None
+
+    own_sector = changed.number % 32 // 4
+    for wiped, is_excused in ((own_sector, False), ((own_sector + 1) % 8, True)):
+        harm, at = Harm(image), wiped * 512
+        harm.gone_back[number] = old
+        harm.put(number, old[:at] + b"?" * 512 + old[at + 512 :])
+        assert bool(excuse(harm, "intruded", changed)) == is_excused
