@@ -30,6 +30,7 @@ class Summary:
 
     kinds: "array[int]"
     """The inode's type and its INTERNAL flag, or 0 for a free slot."""
+    generations: "array[int]"
     links: "array[int]"
     names: "array[int]"
     """How many of those links have been found."""
@@ -120,14 +121,15 @@ class InodeTable:
         return number // SLICES_PER_BLOCK in self.strays
 
     def is_copy(self, number: int) -> bool:
-        """Whether a whole block has this very inode, as when it was also written to this place."""
+        """Whether a whole block has this inode or a later version of it, in the same slot."""
         block, slot = divmod(number, SLICES_PER_BLOCK)
-        latest_ns, packed = self.summaries[block].latest_ns, self[number].pack()
+        inode = self[number]
         for other, summary in self.summaries.items():
-            if summary.latest_ns == latest_ns and other != block and other not in self.unproved:
+            is_alike = summary.generations[slot] == inode.generation
+            if is_alike and other != block and other not in self.unproved:
                 original = self.block(other).slots[slot]
-                if original and original.pack() == packed:
-                    return True
+                if original and original.birthtime_ns == inode.birthtime_ns:
+                    return original.ctime_ns >= inode.ctime_ns
         return False
 
     def miscounted(self) -> Iterator[int]:
@@ -198,6 +200,7 @@ def generation_after(*known: int | None) -> int:
 
 def _summarise(block: InodeBlock, names: "array[int]") -> Summary:
     kinds = array("H", [kind_of(inode) if inode else 0 for inode in block.slots])
+    generations = array("I", [inode.generation if inode else 0 for inode in block.slots])
     # A directory has one name, whatever its links.
     links = [(min(i.links, 1) if i.is_directory else i.links) if i else 0 for i in block.slots]
     inodes = block.inodes()
@@ -210,4 +213,4 @@ def _summarise(block: InodeBlock, names: "array[int]") -> Summary:
         "small_files": sum([1 for inode in files if inode.start]),
     }
     latest_ns = max([inode.ctime_ns for inode in inodes], default=0)
-    return Summary(kinds, array("I", links), names, counts, tag_of(block), latest_ns)
+    return Summary(kinds, generations, array("I", links), names, counts, tag_of(block), latest_ns)

@@ -9,7 +9,7 @@ from fsserver.jobs import kept_passwords
 from protocol import fs
 from protocol.snapshots import Rollback, TakeSnapshot
 from tests.fsserver.faulty import ZEROS
-from tests.fsserver.offline.volumes import close, contents, inode_of, repaired
+from tests.fsserver.offline.volumes import close, contents, inode_of, repaired, zero_sector
 from tests.fsserver.rig import TWO_ZONES, Rig
 from tests.fsserver.storage.test_recovery import as_release_1_wrote_it
 
@@ -67,7 +67,8 @@ async def test_an_older_name_for_a_directory_does_not_replace_the_file_in_its_sl
     assert b"precious" in (await contents(rig)).values()
 
 
-async def test_a_file_in_a_misplaced_inode_block_does_not_displace_the_directory_in_its_slot():
+@pytest.mark.parametrize("since", ["nothing", "the files changed", "a sector was lost"])
+async def test_a_file_in_a_misplaced_inode_block_does_not_displace_the_directory_in_its_slot(since):
     rig = await Rig.start(TWO_ZONES)
     for index in range(70):
         await rig.put(b"/f%d" % index, b"bytes")
@@ -75,8 +76,15 @@ async def test_a_file_in_a_misplaced_inode_block_does_not_displace_the_directory
     await with_empty_files(rig, b"d/pad", 40)
     await rig.put(b"/d/file", b"precious")
     source, target = [(await inode_of(rig, path)).block for path in (b"/f40", b"/d")]
+    await rig(fs.DropCaches())
+    misplaced = rig.device.blocks[source]
+    if since == "the files changed":
+        for index in range(70):
+            await rig(fs.Write(b"/f%d" % index, None, 0, b"bytes"))
     device, _ = await close(rig, keep_log=False)
-    device.poke(target, device.blocks[source])
+    device.poke(target, misplaced)
+    if since == "a sector was lost":
+        zero_sector(device, target, 7)
     _, rig = await repaired(device)
     assert (await rig.get(b"/d/file"), await rig.get(b"/f40")) == (b"precious", b"bytes")
 
