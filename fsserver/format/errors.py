@@ -2,6 +2,8 @@
 
 import errno
 
+from protocol.units import Geometry
+
 
 class Damaged(OSError):
     """What was read from the disk is not what was written."""
@@ -16,6 +18,19 @@ class NewerFormat(OSError):
 
     def __init__(self, need: str) -> None:
         super().__init__(errno.ENOTSUP, f"the volume needs {need}: upgrade PlatterFS to open it")
+
+
+class CutShort(OSError):
+    """The disk is smaller than its volume, as after a copy that ran out of room."""
+
+    def __init__(self, volume: Geometry, disk: Geometry) -> None:
+        size = volume.size_bytes
+        super().__init__(
+            errno.EIO,
+            f"the disk is cut short: the volume is for {volume}, or {size} bytes, and"
+            f" this is {disk}, or {disk.size_bytes}. If there is no whole copy, fill it out"
+            f" with truncate -s {size} IMAGE, and then use platterfs-fsck --repair or --extract",
+        )
 
 
 def needs_repair(cause: str | None) -> OSError:

@@ -12,14 +12,14 @@ from contextlib import suppress
 from zlib import crc32
 
 from fsserver.format.block import SECTORS_PER_BLOCK
-from fsserver.format.errors import Damaged
+from fsserver.format.errors import CutShort, Damaged
 from fsserver.format.groups import GroupTable
 from fsserver.format.growth import grown
 from fsserver.format.log import MARKER_KIND, Marker
 from fsserver.format.superblock import MIN_DISK_BYTES, State, Superblock, copy_block
 from fsserver.offline.reader import SkipHoles
 from fsserver.storage.disk import Disk
-from fsserver.storage.label import CutShort, Label, read_label, zones_marked_by
+from fsserver.storage.label import Label, read_label, zones_marked_by
 from fsserver.storage.traces import NoSuperblock
 from platterfs_shared.image import LABEL_MAGIC
 
@@ -97,7 +97,7 @@ async def _label_from(disk: Disk, number: int, raw: bytes, guess: Label | None) 
         return None
     found = await _latest_backup(disk, found)
     if found.blocks > copy_block(disk.device.geometry):
-        raise CutShort(found, disk.device.geometry)
+        raise CutShort(found.geometry, disk.device.geometry)
     superblock = await _latest_size(disk, dataclasses.replace(found, state=State.READY, growing=0))
     number = superblock.blocks
     with suppress(Damaged):

@@ -5,14 +5,13 @@ whoever finds that finishes the job.
 """
 
 import dataclasses
-import errno
 import secrets
 import stat
 from contextlib import suppress
 from typing import NamedTuple
 
 from fsserver.format.block import BLOCK_BYTES, SECTORS_PER_BLOCK
-from fsserver.format.errors import Damaged
+from fsserver.format.errors import CutShort, Damaged
 from fsserver.format.groups import (
     GROUP_HAS_BITMAP,
     GROUP_INODE_ROOM,
@@ -28,7 +27,6 @@ from fsserver.storage.recovery import read_logs
 from fsserver.storage.traces import NoSuperblock, rebuild_superblock
 from platterfs_shared.image import LABEL_MAGIC
 from protocol.fs import SUPERUSER
-from protocol.units import Geometry
 
 
 class Label(NamedTuple):
@@ -40,19 +38,6 @@ class Label(NamedTuple):
     system that has left the rest of ours there. Only a person can say, by running a repair."""
     was_interrupted: bool = False
     """The `damaged` block is whole, and only lacks a change that the other has."""
-
-
-class CutShort(OSError):
-    """The disk is smaller than its volume, as after a copy that ran out of room."""
-
-    def __init__(self, superblock: Superblock, geometry: Geometry) -> None:
-        size = superblock.geometry.size_bytes
-        super().__init__(
-            errno.EIO,
-            f"the disk is cut short: the volume is for {superblock.geometry}, or {size} bytes, and"
-            f" this is {geometry}, or {geometry.size_bytes}. If there is no whole copy, fill it out"
-            f" with truncate -s {size} IMAGE, and then use platterfs-fsck --repair or --extract",
-        )
 
 
 async def read_label(disk: Disk) -> Label | None:
@@ -68,7 +53,7 @@ async def read_label(disk: Disk) -> Label | None:
             return None
         return await _without_first(disk, first[0], unreadable.get(0), damage)
     if superblock.blocks > copy_block(geometry):
-        raise CutShort(superblock, geometry)
+        raise CutShort(superblock.geometry, geometry)
     if larger := await _larger_version(disk, superblock):
         return larger
     number = superblock.blocks

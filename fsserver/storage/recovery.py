@@ -12,12 +12,12 @@ from itertools import repeat
 from typing import NamedTuple
 
 from fsserver.format.block import BLOCK_BYTES, HEADER
-from fsserver.format.errors import Damaged, NewerFormat
+from fsserver.format.errors import CutShort, Damaged, NewerFormat
 from fsserver.format.groups import TAG_INODES, Bitmap, GroupTable
 from fsserver.format.growth import with_size_of
 from fsserver.format.inode import Inode, InodeBlock
 from fsserver.format.log import COMMIT, Commit, Marker, commit_blocks
-from fsserver.format.superblock import Superblock
+from fsserver.format.superblock import Superblock, copy_block
 from fsserver.storage.disk import Disk
 
 _NO_MARKER = Marker(0, 0, clean=False)
@@ -50,9 +50,8 @@ class Recovery(NamedTuple):
 
 
 async def read_logs(disk: Disk, superblock: Superblock) -> Recovery:
-    places = [superblock.marker_block(zone) for zone in range(superblock.zones)]
-    raw, unreadable = await disk.read_what_can_be(places)
-    markers = {place: Marker.decode(raw[place], superblock.volume_id, place) for place in places}
+    unreadable: dict[int, str] = {}
+    markers = await _read_markers(disk, superblock, 0, unreadable)
     damaged = [place for place, marker in markers.items() if marker is None]
     whole = list(filter(None, markers.values()))
     newest = max(whole, default=_NO_MARKER)
@@ -69,12 +68,28 @@ async def read_logs(disk: Disk, superblock: Superblock) -> Recovery:
     found = Recovery(epoch, latest_ns, damaged, unreadable, replayed, blocks, lost)
     if replayed and (label := commits[0].blocks.get(0)):
         found = found._replace(grown=_grown(superblock, label))
+    if found.grown and found.grown.blocks > copy_block(disk.device.geometry):
+        raise CutShort(found.grown.geometry, disk.device.geometry)
 
     was_closed = newest.clean and newest.doubled and epoch == newest.epoch
     if not was_closed and (hidden := [number for number in ends if number in unreadable]):
         cause = unreadable[hidden[0]]
         found = found._replace(doubt=f"block {hidden[0]} of the log cannot be read ({cause})")
-    return await _judge(disk, superblock, found, commits) if commits else found
+    if commits:
+        found = await _judge(disk, superblock, found, commits)
+    if found.grown:  # No commit has gone to a new zone yet, so its marker is no cause for doubt.
+        added = await _read_markers(disk, found.grown, superblock.zones, unreadable)
+        found.damaged_markers.extend(place for place, marker in added.items() if marker is None)
+    return found
+
+
+async def _read_markers(
+    disk: Disk, superblock: Superblock, first_zone: int, unreadable: dict[int, str]
+) -> dict[int, Marker | None]:
+    places = [superblock.marker_block(zone) for zone in range(first_zone, superblock.zones)]
+    raw, bad = await disk.read_what_can_be(places)
+    unreadable |= bad
+    return {place: Marker.decode(raw[place], superblock.volume_id, place) for place in places}
 
 
 def _grown(superblock: Superblock, label: bytes) -> Superblock | None:

@@ -116,6 +116,32 @@ async def test_a_grown_image_that_is_cut_short_is_refused_with_its_size(lost):
         await check(device)
 
 
+async def test_an_image_that_is_cut_to_its_old_size_in_mid_growth_is_served_or_refused():
+    """For a moment only the log knows the new size."""
+    rig, moments, served, refused = await Rig.start(TINY), [], 0, 0
+    await rig.put(b"/f", b"f" * 50_000)
+    await rig(fs.DropCaches())
+    old = rig.device.geometry
+    rig.device.after_write = lambda: moments.append(rig.device.clone())
+    await rig(fs.Grow(MIB))
+    rig.kill()
+    for whole in moments:
+        kept = {n: raw for n, raw in whole.blocks.items() if n < old.size_bytes // 4096}
+        device = FaultyDevice(old, kept)
+        try:
+            again = await Rig.start(device)
+            served += 1
+        except OSError as error:
+            assert f"truncate -s {whole.geometry.size_bytes} " in error.strerror
+            with pytest.raises(OSError, match="cut short"):
+                await check(device)
+            again = await repaired(FaultyDevice(whole.geometry, device.blocks))
+            refused += 1
+        assert await again.get(b"/f") == b"f" * 50_000
+        await again.finish()
+    assert served and refused
+
+
 async def test_a_repair_at_any_moment_of_a_growth_keeps_the_files():
     rig, moments = await Rig.start(TINY), []
     await rig(fs.Grow(400_000))
