@@ -130,8 +130,9 @@ def _settle_for_the_entry(model: Model, clash: Clash) -> None:
         model.losses.append((clash.directory.number, shown))
     elif is_there:
         model.suspects.add(number)
-    if inodes.kind(clash.directory.number) & INTERNAL:
+    if inodes.kind(clash.directory.number) & INTERNAL and clash.name not in clash.directory.dropped:
         clash.directory.dropped.add(clash.name)
+        inodes.set_names(number, inodes.names(number) - 1)
 
 
 def _extra_names(model: Model) -> list[Clash]:

@@ -6,6 +6,7 @@ import stat
 
 import pytest
 
+from fsserver.format.inode import InodeBlock
 from fsserver.offline import fsck
 from fsserver.operations import paths
 from fsserver.storage.disk import Disk
@@ -250,6 +251,22 @@ async def test_a_damaged_password_is_put_back_or_locks_its_account_and_says_so(l
         assert any("--reset-password 7" in line for line in report.advice)
         await rig(fs.Passwd(b"new", 7))
         await rig.user(7, b"new")
+    await rig.finish()
+
+
+async def test_one_repair_is_enough_for_a_password_that_has_a_name_but_no_link():
+    rig = await Rig.start(SMALL)
+    await rig(fs.Passwd(b"hunter2", 7))
+    device, superblock = await close(rig)
+    number, volume_id = superblock.passwords_inode // 32, superblock.volume_id
+    block = InodeBlock.decode(device.blocks[number], volume_id, number)
+    [record] = [inode for inode in block.inodes() if inode.uid == 7]
+    block.edit(record.number % 32).links = 0
+    device.poke(number, block.encode(volume_id, number))
+    report, rig = await repaired(device)
+    assert any("--reset-password 7" in line for line in report.advice)
+    with pytest.raises(OSError, match="has a password"):
+        await rig.user(7)
     await rig.finish()
 
 
