@@ -23,7 +23,7 @@ from fsserver.format.inode import INTERNAL, Inode, InodeBlock
 from fsserver.format.log import Marker
 from fsserver.format.superblock import MIN_DISK_BYTES, State, Superblock, copy_block
 from fsserver.storage.disk import Disk
-from fsserver.storage.recovery import read_logs
+from fsserver.storage.recovery import read_logs, read_markers
 from fsserver.storage.traces import NoSuperblock, rebuild_superblock
 from platterfs_shared.image import LABEL_MAGIC
 from protocol.fs import SUPERUSER
@@ -139,10 +139,8 @@ async def zones_marked_by(disk: Disk, superblock: Superblock) -> list[int]:
 
 
 async def _markers(disk: Disk, superblock: Superblock) -> dict[int, Marker]:
-    places = [superblock.marker_block(zone) for zone in range(superblock.zones)]
-    raw, _ = await disk.read_what_can_be(places)
-    found = (Marker.decode(raw[at], superblock.volume_id, at) for at in places)
-    return {zone: marker for zone, marker in enumerate(found) if marker}
+    found, _ = await read_markers(disk, superblock)
+    return {zone: marker for zone, marker in enumerate(found.values()) if marker}
 
 
 async def write_label(disk: Disk, superblock: Superblock) -> None:

@@ -50,8 +50,7 @@ class Recovery(NamedTuple):
 
 
 async def read_logs(disk: Disk, superblock: Superblock) -> Recovery:
-    unreadable: dict[int, str] = {}
-    markers = await _read_markers(disk, superblock, 0, unreadable)
+    markers, unreadable = await read_markers(disk, superblock)
     damaged = [place for place, marker in markers.items() if marker is None]
     whole = list(filter(None, markers.values()))
     newest = max(whole, default=_NO_MARKER)
@@ -78,18 +77,19 @@ async def read_logs(disk: Disk, superblock: Superblock) -> Recovery:
     if commits:
         found = await _judge(disk, superblock, found, commits)
     if found.grown:  # No commit has gone to a new zone yet, so its marker is no cause for doubt.
-        added = await _read_markers(disk, found.grown, superblock.zones, unreadable)
+        added, bad = await read_markers(disk, found.grown, superblock.zones)
+        found.unreadable.update(bad)
         found.damaged_markers.extend(place for place, marker in added.items() if marker is None)
     return found
 
 
-async def _read_markers(
-    disk: Disk, superblock: Superblock, first_zone: int, unreadable: dict[int, str]
-) -> dict[int, Marker | None]:
+async def read_markers(
+    disk: Disk, superblock: Superblock, first_zone: int = 0
+) -> tuple[dict[int, Marker | None], dict[int, str]]:
+    """By block: each zone's marker or None, and the errors of those that have a bad sector."""
     places = [superblock.marker_block(zone) for zone in range(first_zone, superblock.zones)]
     raw, bad = await disk.read_what_can_be(places)
-    unreadable |= bad
-    return {place: Marker.decode(raw[place], superblock.volume_id, place) for place in places}
+    return {at: Marker.decode(raw[at], superblock.volume_id, at) for at in places}, bad
 
 
 def _grown(superblock: Superblock, label: bytes) -> Superblock | None:
